@@ -1,0 +1,87 @@
+"""The five presets. Every list is a whitelist, and a name that an engine lacks is simply absent there."""
+
+from supervisor.templates.template import Builtin, Template
+
+
+def _names(**libraries: str) -> set[str]:
+    return {
+        name if library == "base" else f"{library}.{name}"
+        for library, names in libraries.items()
+        for name in names.split()
+    }
+
+
+# What can only compute.
+_HARMLESS = _names(
+    base="""_G _VERSION assert error gcinfo ipairs next pairs pcall print rawequal rawget rawlen rawset select
+        tonumber tostring type unpack warn xpcall""",
+    bit="arshift band bnot bor bswap bxor lshift rol ror rshift tobit tohex",
+    bit32="arshift band bnot bor btest bxor extract lrotate lshift replace rrotate rshift",
+    coroutine="close create isyieldable resume running status wrap yield",
+    math="""abs acos asin atan atan2 ceil cos cosh deg erf erfc exp floor fmod frexp huge ldexp log log10 max
+        maxinteger min mininteger mod modf pi pow rad random randomseed sin sinh sqrt tan tanh tointeger type ult""",
+    os="clock date difftime time",
+    string="byte char find format gfind gmatch gsub len lower match pack packsize rep reverse sub unpack upper",
+    table="concat create foreach foreachi getn insert maxn move pack remove setn sort unpack",
+    utf8="char charpattern codepoint codes len offset",
+)
+
+# The rest of the standard library, each with the reason that `restricted` goes without it.
+_DANGEROUS = {
+    *("load", "loadstring", "loadfile", "dofile"),  # take bytecode, which the engines do not verify
+    *("require", "module", "package"),  # reach files and native code
+    *("getmetatable", "setmetatable"),  # reach the metatable that all strings share
+    *("getfenv", "setfenv"),  # reach the globals of other code
+    "collectgarbage",  # stops the collector for the whole runtime
+    "newproxy",  # makes finalizers, which no hook sees
+    "string.dump",  # shows the insides of trusted functions
+    "debug",  # reaches everything, the instruction hook included
+    *("jit", "ffi"),  # compiled code meets no hook; raw memory
+    "io",  # files and programs
+    *_names(os="execute exit getenv remove rename setlocale tmpname"),  # the process and the machine
+}
+
+_MINIMAL = _names(
+    base="_G _VERSION assert error ipairs next pairs pcall select tonumber tostring type unpack xpcall",
+    coroutine="create resume running status wrap yield",
+    math="""abs acos asin atan atan2 ceil cos cosh deg exp floor fmod frexp huge ldexp log log10 max min modf pi pow
+        rad random sin sinh sqrt tan tanh""",
+    os="clock difftime time",
+    string="byte char find format gmatch gsub len lower match reverse sub upper",
+    table="insert maxn remove sort unpack",
+)
+
+STANDARD_GLOBALS = sorted({name.partition(".")[0] for name in _HARMLESS | _DANGEROUS})
+PRESETS: dict[str, Template] = {}
+
+
+def _preset(
+    name: str, parent: Template | None, keeps: set[str] | None = None, builtins: str = "", special: str = ""
+) -> Template:
+    template = Template(parent)
+    if keeps is not None:
+        template.keeps = keeps
+    template.sets = {builtin: Builtin(builtin) for builtin in builtins.split()}
+    template.special = Builtin(special) if special else None
+    PRESETS[name] = template._freeze(name)
+    return template
+
+
+_root = _preset("root", None, special="standard_library")
+unprotected = _preset("unprotected", _root, _HARMLESS | _DANGEROUS)
+restricted = _preset("restricted", unprotected, _HARMLESS)
+minimal = _preset("minimal", restricted, _MINIMAL)
+protected = _preset(
+    "protected", restricted, builtins="require package load loadstring loadfile dofile getmetatable setmetatable"
+)
+plugin = _preset(
+    "plugin",
+    protected,
+    {*protected.keeps, *protected.sets} - {"package"},
+    builtins="collectgarbage module getfenv setfenv io",
+    special="libraries_by_require",
+)
+
+
+def by_name(name: str) -> Template:
+    return PRESETS[name]

@@ -1,0 +1,73 @@
+"""Carries Python callables, closures included, to another process. Nothing here ever reads what a child wrote."""
+
+import dis
+import types
+from collections.abc import Iterator
+from typing import Any
+
+from supervisor.errors import TemplateError
+
+
+def dumps(value: object, what: str) -> bytes:
+    import dill
+
+    try:
+        return bytes(dill.dumps(value, recurse=True))
+    except Exception as error:
+        raise TemplateError(f"{what} cannot be sent to another process: {error}") from error
+
+
+def loads(data: bytes) -> Any:
+    import dill
+
+    return dill.loads(data)
+
+
+def detached(function: Any) -> Any:
+    """A copy that dill sends by value, so that the child need not import, and so run, the module around it."""
+    if not isinstance(function, types.FunctionType):
+        return function
+    copy = types.FunctionType(
+        function.__code__, function.__globals__, function.__name__, function.__defaults__, function.__closure__
+    )
+    copy.__kwdefaults__ = function.__kwdefaults__
+    return copy
+
+
+def import_ahead(function: Any) -> None:
+    """Make the imports that `function`, or a function that it names, would make once files are out of reach."""
+    seen: set[int] = set()
+    waiting = [function]
+    while waiting:
+        current = waiting.pop()
+        if id(current) in seen:
+            continue
+        seen.add(id(current))
+        if not isinstance(current, types.FunctionType):
+            inner = getattr(current, "__func__", None) or getattr(current, "func", None) or type(current).__call__
+            waiting += [inner] if isinstance(inner, types.FunctionType | types.MethodType) else []
+            continue
+        named = [cell.cell_contents for cell in current.__closure__ or ()]
+        for code in _code_objects(current.__code__):
+            named += [current.__globals__.get(name) for name in code.co_names]
+            _run_imports(code, current.__globals__)
+        waiting += [
+            other for other in named if isinstance(other, types.FunctionType) and other.__module__ == current.__module__
+        ]
+
+
+def _code_objects(code: types.CodeType) -> Iterator[types.CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _code_objects(constant)
+
+
+def _run_imports(code: types.CodeType, namespace: dict[str, Any]) -> None:
+    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+    for level, names, step in zip(steps, steps[1:], steps[2:], strict=False):
+        if step.opname == "IMPORT_NAME":
+            try:
+                __import__(step.argval, namespace, None, names.argval or (), level.argval)
+            except ImportError:
+                pass  # it may be optional; if not, the function raises when it gets there
