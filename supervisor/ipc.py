@@ -1,0 +1,236 @@
+"""Messages and framing: all that the host, the fork server and a child say to each other.
+
+A frame is a four-byte big-endian length and that many bytes of MessagePack. Values go to the child packed (see
+`values`) and come back as plain data.
+"""
+
+import struct
+from typing import Any, Literal
+
+import msgspec
+
+from supervisor.templates.plan import Plan
+
+ENGINES = {"5.1": "lua51", "5.2": "lua52", "5.3": "lua53", "5.4": "lua54", "5.5": "lua55", "luajit": "luajit21"}
+INTEGER_ENGINES = frozenset({"5.3", "5.4", "5.5"})
+
+MAX_FRAME = (1 << 32) - 1
+MAX_ERROR_TEXT = 16 << 10
+MAX_LAST_OUTPUT = 1 << 16
+READ_SIZE = 1 << 16
+SPIN_SECONDS = 50e-6  # how long either end polls, yielding the core, before it blocks
+
+# Descriptors of the fork server, and of a child.
+LIFELINE_FD, CONTROL_FD, REQUEST_FD, REPLY_FD = 3, 4, 4, 5
+
+# To the fork server: an order and a child's serial number. From it: the serial and three numbers, which are
+# (pid or -errno, 0, 0) for SPAWN and (wait status, CPU microseconds, peak RSS) for REPORT.
+SPAWN, REPORT, FORGET = range(3)
+ORDER = struct.Struct("qq")
+ORDER_REPLY = struct.Struct("qqqq")
+
+# Instructions of the latest call and of the costliest, Lua memory now and at its peak, output now and at its peak.
+Meters = tuple[int, int, int, int, int, int]
+
+
+class Message(msgspec.Struct, array_like=True, forbid_unknown_fields=True, gc=False):
+    pass
+
+
+class Walls(Message):
+    """What `confine.confine` needs."""
+
+    seccomp: bytes | None
+    readable: list[bytes]
+    writable: list[bytes]
+    directory: bytes | None
+    address_space: int
+    cpu_seconds: float
+    file_size: int
+    required: bool
+
+
+class Limits(Message):
+    instructions: int
+    memory: int
+    output: int
+    message: int
+    log: int
+    logging: bool
+    binary: bool
+
+
+# From the host.
+
+
+class Start(Message, tag=0):
+    walls: Walls
+    limits: Limits
+    plan: Plan
+    functions: list[tuple[list[bytes], list[Any]]]  # the path of each host function, and its value in the plan's terms
+    settings: dict[bytes, bytes]  # for read_config: each value packed and encoded
+    disabled: list[bytes]
+    removed: dict[bytes, list[bytes]]
+    files_granted: bool
+    import_path: list[str]
+
+
+class Call(Message, tag=1):
+    name: str
+    args: Any
+
+
+class Execute(Message, tag=2):
+    source: bytes
+    chunk: bytes
+    args: Any
+    is_startup: bool
+
+
+class Batch(Message, tag=3):
+    name: str
+    items: list[Any]
+    has_tables: bool
+    keep_going: bool
+
+
+class TakeOutput(Message, tag=4):
+    pass
+
+
+class Capture(Message, tag=5):
+    size_limit: int
+
+
+class Restore(Message, tag=6):
+    data: bytes
+    is_lua: bool
+
+
+class Answer(Message, tag=7):
+    value: Any
+
+
+class Refusal(Message, tag=8):
+    text: bytes
+
+
+# From a child.
+
+
+class Ready(Message, tag=16):
+    missing_walls: dict[Literal["rlimits", "seccomp", "landlock"], str]
+
+
+class Returned(Message, tag=17):
+    value: Any
+    several: bool
+    meters: Meters | None
+
+
+class Raised(Message, tag=18):
+    is_syntax: bool
+    message: bytes
+    value: Any
+    traceback: bytes
+    left_out: list[bytes]  # names missing from the env that the error may be about
+    needs_require: bool
+    meters: Meters | None
+
+
+class Rejected(Message, tag=19):
+    error: Literal["ConfigError", "ConfinementError", "ConversionError", "StateError", "TemplateError"]
+    text: bytes
+    meters: Meters | None
+
+
+class BatchEnd(Message, tag=20):
+    meters: Meters
+
+
+class Data(Message, tag=21):
+    """The output buffer, or captured state."""
+
+    data: bytes
+    notices: list[bytes]
+    meters: Meters
+
+
+class Restored(Message, tag=22):
+    versions_match: bool
+    notices: list[bytes]
+    meters: Meters
+
+
+class HostCall(Message, tag=23):
+    function: int
+    args: list[Any]
+
+
+class FindModule(Message, tag=24):
+    name: bytes
+
+
+class Log(Message, tag=25):
+    fields: list[bytes]
+
+
+class Exceeded(Message, tag=26):
+    limit: Literal["instruction_limit", "memory_limit"]
+    output: bytes
+    meters: Meters
+
+
+class Broken(Message, tag=27):
+    """The child's own code failed."""
+
+    text: bytes
+
+
+FromHost = Start | Call | Execute | Batch | TakeOutput | Capture | Restore | Answer | Refusal
+FromChild = (
+    Ready | Returned | Raised | Rejected | BatchEnd | Data | Restored | HostCall | FindModule | Log | Exceeded | Broken
+)
+
+# An item of a batch whose result is one integer is answered straight from Lua, with a frame that holds only an int64.
+INTEGER_PREFIX = b"\0\0\0\x09\xd3"
+INTEGER_FRAME = struct.Struct(">5xq")
+
+encode = msgspec.msgpack.Encoder().encode
+_from_bytes = int.from_bytes
+
+
+def frame(message: Message) -> bytes:
+    payload = encode(message)
+    return len(payload).to_bytes(4) + payload
+
+
+def log_cost(fields: list[bytes]) -> int:
+    """What a line of `print` counts against log_limit."""
+    return max(1, sum(map(len, fields)) + len(fields) - 1)
+
+
+class Inbox:
+    """Cuts a stream of bytes into payloads."""
+
+    __slots__ = ("pending",)
+
+    def __init__(self) -> None:
+        self.pending = bytearray()
+
+    def next(self, data: bytes, limit: int) -> bytes | bytearray | None:
+        """Take `data` in, and give the next whole payload. One that claims more than `limit` bytes is a ValueError."""
+        pending = self.pending
+        if not pending and 0 <= len(data) - 4 == _from_bytes(data[:4]) <= limit:
+            return data[4:]
+        pending += data
+        if len(pending) < 4:
+            return None
+        size = _from_bytes(pending[:4])
+        if size > limit:
+            raise ValueError(f"a frame of {size} bytes, where {limit} are allowed")
+        if len(pending) < size + 4:
+            return None
+        payload = pending[4 : size + 4]
+        del pending[: size + 4]
+        return payload

@@ -1,0 +1,110 @@
+-- Tells the script's data from what it was given, for saving and restoring.
+-- A *place* says where a table is without holding it: { false, name } is a module, { true, name } is a global that
+-- the template made, and { place, key } is a field of the table at that place.
+local std = ...
+local G = std.library
+local next, rawequal, rawget, setmetatable, type = G.next, G.rawequal, G.rawget, G.setmetatable, G.type
+
+local DEEPEST_PLACE = 32
+local provided = { DEEPEST_PLACE = DEEPEST_PLACE }
+
+local context
+local originals = {}  -- a shallow copy of each table that the template made, the env included
+
+local function shallow_copy(source)
+  local copy = {}
+  for key, value in next, source do copy[key] = value end
+  return copy
+end
+
+local function same(a, b)
+  return rawequal(a, b) or type(a) == "number" and type(b) == "number" and a ~= a and b ~= b
+end
+
+-- Every library and module of the env, by name.
+function provided.modules()
+  local modules = shallow_copy(context.hidden)
+  for name, module in next, context.loaded do
+    if type(name) == "string" and type(module) == "table" and not rawequal(module, context.env) then
+      modules[name] = module
+    end
+  end
+  return modules
+end
+
+-- Call when the env is complete, and before any script runs.
+function provided.mark(given)
+  context = given
+  local seen, waiting = { [context.env] = true, [context.loaded] = true }, { context.env }
+  for _, module in next, provided.modules() do seen[module] = true end
+  while #waiting > 0 do
+    local current = waiting[#waiting]
+    waiting[#waiting] = nil
+    originals[current] = shallow_copy(current)
+    for _, value in next, current do
+      if type(value) == "table" and not seen[value] then seen[value], waiting[#waiting + 1] = true, value end
+    end
+  end
+  provided.context, provided.globals = context, originals[context.env]
+  provided.startup_names, provided.startup_tables = provided.globals, {}
+end
+
+-- Call after the script's own start-up.
+function provided.mark_startup()
+  local names, tables = shallow_copy(provided.globals), setmetatable({}, { __mode = "v" })
+  for name, value in next, context.env do
+    if type(name) == "string" then names[name], tables[name] = true, type(value) == "table" and value or nil end
+  end
+  provided.startup_names, provided.startup_tables = names, tables
+end
+
+local function is_as_made(top)
+  local seen, waiting = { [top] = true, [context.env] = true }, { top }
+  while #waiting > 0 do
+    local current = waiting[#waiting]
+    waiting[#waiting] = nil
+    local original = originals[current]
+    for key, value in next, original do
+      if not same(rawget(current, key), value) then return false end
+      if originals[value] and not seen[value] then seen[value], waiting[#waiting + 1] = true, value end
+    end
+    for key in next, current do
+      if original[key] == nil then return false end
+    end
+  end
+  return true
+end
+
+-- The tables that are not the script's data, with their places; and the template's globals that are as it made them.
+function provided.libraries()
+  local libraries, unchanged = {}, {}
+  for name, module in next, provided.modules() do libraries[module] = { false, name } end
+  for name, value in next, provided.globals do
+    local is_own_table = originals[value] and not rawequal(value, context.env)
+    local is_intact = not is_own_table or is_as_made(value)
+    if is_own_table and is_intact then libraries[value] = libraries[value] or { true, name } end
+    unchanged[name] = is_intact and same(rawget(context.env, name), value)
+  end
+  return libraries, unchanged
+end
+
+-- The place of every table that can be reached from `libraries`.
+function provided.places(libraries)
+  local places, level = shallow_copy(libraries), libraries
+  for _ = 2, DEEPEST_PLACE do
+    local below = {}
+    for holder, place in next, level do
+      for key, value in next, holder do
+        local is_scalar = type(key) == "string" or type(key) == "number" or type(key) == "boolean"
+        if is_scalar and type(value) == "table" and not places[value] and not rawequal(value, context.env) then
+          places[value] = { place, key }
+          below[value] = places[value]
+        end
+      end
+    end
+    level = below
+  end
+  return places
+end
+
+return provided

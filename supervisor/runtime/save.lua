@@ -1,0 +1,138 @@
+-- Turns the env's data into the token stream of a state file; docs/state.md gives the format.
+-- The walk is breadth-first, so depth costs nothing, and raw, so none of the script's code runs.
+local std, kit, provided = ...
+local G = std.library
+local error, next, rawequal, rawget, tostring, type = G.error, G.next, G.rawequal, G.rawget, G.tostring, G.type
+local concat, unpack, real_metatable = G.table.concat, G.table.unpack or G.unpack, G.debug.getmetatable
+local find, sub, yield = G.string.find, G.string.sub, G.coroutine.yield
+local length = G.rawlen or function(list) return #list end
+
+local CHUNK, MOST_NOTICES, VERSION_KEY = 4096, 20, "_PRESERVATION_VERSION"
+local SAVED = { boolean = true, number = true, string = true, table = true }
+
+local function step_name(key)
+  if type(key) == "string" then
+    return find(key, "^[%a_][%w_]*$") and "." .. sub(key, 1, 40) or '["' .. sub(key, 1, 40) .. '"]'
+  end
+  return "[" .. ((type(key) == "number" or type(key) == "boolean") and tostring(key) or "<" .. type(key) .. ">") .. "]"
+end
+
+-- The body of a coroutine that yields chunks, each the kinds of its tokens and then their values.
+return function(notices)
+  local env = provided.context.env
+  local libraries, unchanged = provided.libraries()
+  local places = provided.places(libraries)
+  local notes = { lists = {}, metatables = {}, links = {}, homes = {}, removed = {}, settled = {} }
+
+  local numbers, objects = {}, 0  -- strings and tables are numbered as they are first written
+  local queue, parents, keys, head, tail = {}, {}, {}, 0, 0
+  local kinds, values, count = {}, {}, 0
+  local with_metatables = {}  -- positions in the queue
+
+  local function path(position, key)
+    local text = key == nil and "" or step_name(key)
+    for _ = 1, 10 do
+      if position == 1 then return (sub(text, 1, 1) == "." and sub(text, 2) or "_G" .. text) end
+      text, position = step_name(keys[position]) .. text, parents[position]
+    end
+    return "..." .. text
+  end
+
+  local unsaid = 0
+  local function notice(what, position, key)
+    if #notices < MOST_NOTICES then notices[#notices + 1] = path(position, key) .. ": " .. what else unsaid = unsaid + 1 end
+  end
+
+  local function put(value, key)
+    local kind, token = type(value), "v"
+    if kind == "string" or kind == "table" then
+      if numbers[value] then
+        token, value = "r", numbers[value]
+      else
+        objects = objects + 1
+        numbers[value], token = objects, "s"
+        if kind == "table" then
+          tail = tail + 1
+          queue[tail], parents[tail], keys[tail] = value, head, key or false
+          token, value = "t", libraries[value] and 0 or length(value)
+        end
+      end
+    elseif value == 0 and 1 / value < 0 then
+      token, value = "z", 0
+    end
+    count = count + 1
+    kinds[count], values[count] = token, value
+  end
+
+  local function flush()
+    yield(concat(kinds, "", 1, count), unpack(values, 1, count))
+    count = 0
+  end
+
+  local function put_entries(source, is_data)
+    local is_env = rawequal(source, env)
+    for key, value in next, source do
+      if type(key) == "function" then error(path(head) .. ": a function as a key cannot be saved", 0) end
+      if not (is_env and (unchanged[key] or key == VERSION_KEY)) then
+        if not SAVED[type(key)] then
+          notice("a key that is a " .. (type(key) == "thread" and "coroutine" or type(key)) .. " is not saved", head)
+        elseif SAVED[type(value)] then
+          put(key, key)
+          put(value, key)
+          if count >= CHUNK then flush() end
+        elseif type(value) ~= "function" then
+          notice("a " .. (type(value) == "thread" and "coroutine" or type(value)) .. " is not saved", head, key)
+        end
+      end
+    end
+    if is_data then
+      notes.lists[source] = kit.lists[source]
+      if not places[queue[parents[head]]] then notes.homes[source] = places[source] end
+      if real_metatable(source) and not is_env then with_metatables[#with_metatables + 1] = head end
+    end
+  end
+
+  local function write(root, is_data)
+    put(root)
+    while head < tail do
+      head = head + 1
+      local source = queue[head]
+      if not libraries[source] then
+        put_entries(source, is_data)
+      elseif is_data then
+        notes.links[source] = libraries[source]
+      end
+      count = count + 1
+      kinds[count], values[count] = "e", 0
+      if count >= CHUNK then flush() end
+    end
+  end
+
+  write(env, true)
+
+  for _, position in next, with_metatables do
+    local metatable = real_metatable(queue[position])
+    if not numbers[metatable] and places[metatable] then  -- in a library, or in a module
+      libraries[metatable], notes.links[metatable] = places[metatable], places[metatable]
+    end
+    if numbers[metatable] or libraries[metatable] then
+      notes.metatables[queue[position]] = metatable
+    else
+      notice("its metatable has no name, and is not saved", position)
+    end
+  end
+  for name in next, provided.startup_names do
+    if type(name) == "string" and rawget(env, name) == nil then notes.removed[name] = true end
+  end
+  for name, value in next, provided.startup_tables do
+    notes.settled[name] = rawequal(rawget(env, name), value) or nil
+  end
+  notes.version = rawget(env, VERSION_KEY) or 0
+  if type(notes.version) ~= "number" and type(notes.version) ~= "string" then
+    error(VERSION_KEY .. " must be a number or a string, not a " .. type(notes.version), 0)
+  end
+  if unsaid > 0 then notices[#notices + 1] = "and " .. unsaid .. " more that are not saved" end
+
+  write(notes, false)
+  flush()
+end
