@@ -1,0 +1,5 @@
+"""`python -m supervisor` is `luasup`."""
+
+from supervisor.cli import main
+
+main()

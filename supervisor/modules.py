@@ -1,0 +1,90 @@
+"""Finds modules for `require`, in the host. The name comes from the child, so it is checked here again."""
+
+import os
+import re
+import stat
+from typing import Any
+
+from supervisor.config import Config
+from supervisor.errors import HostError, LuaSyntaxError
+from supervisor.text import lua_source, printable
+from supervisor.values import UNLIMITED
+
+_NAME = re.compile(r"[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*")
+
+
+def search_templates(setting: str | None) -> list[str]:
+    """The templates of `path` or `cpath`, made absolute."""
+    return [os.path.join(os.getcwd(), part) if part[0] != "/" else part for part in (setting or "").split(";") if part]
+
+
+class ModuleFinder:
+    def __init__(self, config: Config) -> None:
+        settings = config._values
+        self.lua_templates = search_templates(settings["path"])
+        self.c_templates = search_templates(settings["cpath"])
+        self._disabled = list(settings["disabled_modules"] or ())
+        self._edited = list(settings["remove_entries"] or ())
+        self._largest = settings["message_limit"] or UNLIMITED
+        self._roots = [os.path.realpath(root) for root in (settings["supervisor"] or {}).get("module_roots", ())]
+
+    def find(self, name: str) -> dict[str, Any]:
+        """The module's `path`, its `source` unless it is a C module, and its `aliases`. Else raises HostError."""
+        if len(name) > 255 or not _NAME.fullmatch(name):
+            raise HostError(f"invalid module name '{printable(name[:255])}'")
+        if any(name == disabled or name.startswith(f"{disabled}.") for disabled in self._disabled):
+            raise HostError(f"module '{name}' is disabled")
+        if not self.lua_templates and not self.c_templates:
+            raise HostError(f"module '{name}' not found: no path is set")
+        candidates = self._candidates(name)
+        for path, is_lua in candidates:
+            if os.path.isfile(path):
+                # One file can answer to several names, such as "a" and "a.init".
+                if is_lua and any(self._is_file_of(disabled, path) for disabled in self._disabled):
+                    raise HostError(f"module '{name}' is disabled")
+                aliases = [name, *(edited for edited in self._edited if self._is_file_of(edited, path))]
+                return {
+                    "path": os.fsencode(path),
+                    "aliases": aliases,
+                    "source": self._read(name, path) if is_lua else None,
+                }
+        raise HostError(f"module '{name}' not found:" + "".join(f"\n\tno file '{path}'" for path, _ in candidates))
+
+    def _candidates(self, name: str) -> list[tuple[str, bool]]:
+        def fill(templates: list[str], name: str, is_lua: bool) -> list[tuple[str, bool]]:
+            return [(template.replace("?", name.replace(".", "/")), is_lua) for template in templates]
+
+        # As in Lua itself, the C library "a" may hold the module "a.b" too.
+        top = name.partition(".")[0]
+        return [
+            *fill(self.lua_templates, name, True),
+            *fill(self.c_templates, name, False),
+            *(fill(self.c_templates, top, False) if top != name else ()),
+        ]
+
+    def _is_file_of(self, name: str, path: str) -> bool:
+        return bool(name) and any(
+            is_lua and os.path.isfile(other) and os.path.samefile(other, path)
+            for other, is_lua in self._candidates(name)
+        )
+
+    def _read(self, name: str, path: str) -> bytes:
+        try:
+            with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb") as file:
+                status = os.fstat(file.fileno())
+                if self._roots and not self._is_under_a_root(os.readlink(f"/proc/self/fd/{file.fileno()}")):
+                    problem = "it leads outside the folders that modules may come from"
+                elif not stat.S_ISREG(status.st_mode):
+                    problem = "it is not a regular file"
+                elif status.st_size > self._largest:
+                    problem = f"it is larger than message_limit ({self._largest} bytes)"
+                else:
+                    return lua_source(file.read(status.st_size), path)
+        except OSError as error:
+            problem = str(error.strerror)
+        except LuaSyntaxError as error:
+            problem = error.message
+        raise HostError(f"error loading module '{name}' from file '{path}':\n\t{problem}")
+
+    def _is_under_a_root(self, path: str) -> bool:
+        return any(os.path.commonpath((root, path)) == root for root in self._roots)

@@ -1,0 +1,110 @@
+"""Turns what went wrong in a child into the one exception that the user sees."""
+
+import os
+import re
+import signal
+from collections import deque
+from collections.abc import Mapping
+from typing import Any
+
+from supervisor import errors, ipc
+from supervisor.launcher import Fate
+from supervisor.templates.builder import CHUNK_NAME
+from supervisor.text import printable
+
+_OWN_POSITION = re.compile(rf"{re.escape(CHUNK_NAME)}:\d+: ")
+_POSITION = re.compile(r'(\[string ".{0,80}?"\]|[^\n]{1,80}?):(\d{1,9}):')
+_OWN_FRAME = re.compile(rf"{re.escape(CHUNK_NAME)}|\(\.\.\.tail calls|\(tail call\)|'(_G\.)?xpcall'|\[builtin#21\]")
+_EXIT_STATUSES = {71: "memory_limit", 72: "instruction_limit"}  # see meter.lua
+_UNITS = {"instruction_limit": "instructions", "memory_limit": "bytes", "time_limit": "s", "cpu_limit": "s"}
+
+
+def limit_exceeded(limit: str, settings: Mapping[str, Any]) -> errors.LimitExceeded:
+    if not settings[limit]:
+        return errors.LimitExceeded(f"{limit} exceeded: the process ran out of it, though no limit was set", limit)
+    return errors.LimitExceeded(f"{limit} exceeded ({settings[limit]} {_UNITS[limit]})", limit)
+
+
+def death(fate: Fate, settings: Mapping[str, Any]) -> errors.SandboxTerminated:
+    """For a child that ended without a word."""
+    if fate.status is None:
+        return errors.SandboxCrashed("the child died, and its fork server is not there to say how")
+    if not os.WIFSIGNALED(fate.status):
+        status = os.WEXITSTATUS(fate.status)
+        if status in _EXIT_STATUSES and settings[_EXIT_STATUSES[status]]:
+            return limit_exceeded(_EXIT_STATUSES[status], settings)
+        return errors.SandboxCrashed(f"the child exited with status {status}")
+    number = os.WTERMSIG(fate.status)
+    if number == signal.SIGSYS:
+        return errors.PolicyViolation("the child made a forbidden system call, and was killed (SIGSYS)", signal.SIGSYS)
+    if settings["cpu_limit"] and (number in (signal.SIGXCPU, signal.SIGPROF) or fate.cpu_time >= settings["cpu_limit"]):
+        return limit_exceeded("cpu_limit", settings)
+    known = next((known for known in signal.Signals if known == number), None)
+    return errors.SandboxCrashed(
+        f"the child was killed by {known.name if known else f'signal {number}'}", known or number
+    )
+
+
+def rejection(message: ipc.Rejected) -> errors.SandboxError:
+    error: errors.SandboxError = getattr(errors, message.error)(printable(message.text[: ipc.MAX_ERROR_TEXT], "\n\t"))
+    return error
+
+
+class ErrorReader:
+    """Makes LuaErrors, knowing the latest chunks that were run."""
+
+    def __init__(self, template_name: str) -> None:
+        self._template_name = template_name
+        self._chunks: deque[tuple[str, bytes]] = deque(maxlen=16)
+
+    def remember(self, name: str, source: bytes) -> None:
+        self._chunks.appendleft((name, source if len(source) < 1 << 18 else b""))
+
+    def read(self, raised: ipc.Raised) -> errors.LuaError:
+        message = _OWN_POSITION.sub("", self._text(raised.message))
+        frames = [line for line in self._text(raised.traceback).split("\n\t")[1:] if not _OWN_FRAME.search(line)]
+        while frames and frames[-1].startswith("[C]"):
+            frames.pop()
+        traceback = "\n\t".join(["stack traceback:", *frames]) if frames and not raised.is_syntax else ""
+        chunk = line = None
+        for text in (message, *frames):
+            if position := self._position(text):
+                chunk, line = position
+                break
+        kind = errors.LuaSyntaxError if raised.is_syntax else errors.LuaError
+        error = kind(message, chunk, line, traceback, raised.value)
+        for name in map(printable, (name[:100] for name in raised.left_out[:8])):
+            if raised.needs_require:
+                error.add_note(f'`{name}` comes by `require "{name}"` in {self._template_name}')
+            elif (
+                "." not in name
+                or "(method " in message
+                or "call method " in message
+                or self._mentions(chunk, line, name)
+            ):
+                error.add_note(f"`{name}` is not in {self._template_name}")
+        return error
+
+    def _text(self, data: bytes) -> str:
+        """As text, with the file names that Lua cut short made whole."""
+        text = printable(data[: ipc.MAX_ERROR_TEXT], "\n\t")
+        if "..." in text:
+            for name in {printable(name) for name, _ in self._chunks if len(name) > 50}:
+                for kept in range(48, 58):
+                    text = text.replace(f"...{name[-kept:]}:", f"{name}:")
+        return text
+
+    def _position(self, text: str) -> tuple[str, int] | None:
+        for name, _ in self._chunks:
+            if text.startswith(f"{name}:") and (match := re.match(r":(\d{1,9}):", text[len(name) :])):
+                return name, int(match[1])
+        match = _POSITION.match(text)
+        return (match[1], int(match[2])) if match and (match[1][0] == "[" or " " not in match[1]) else None
+
+    def _mentions(self, chunk: str | None, line: int | None, name: str) -> bool:
+        """Whether the line at fault names the library, and so the missing field is not one of the script's own."""
+        library = re.compile(rb"\b%s\b" % re.escape(name.split(".")[-2].encode()))
+        sources = [source for known, source in self._chunks if known == chunk and source]
+        return not sources or any(
+            library.search(text) for source in sources for text in source.splitlines()[max(0, (line or 1) - 2) : line]
+        )
