@@ -1,0 +1,150 @@
+"""`luasup bench`: what isolation costs one plugin, and which limits it needs."""
+
+import json
+import math
+import statistics
+import sys
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import click
+from rich.console import Console
+from rich.progress import track
+
+from supervisor import Config, Sandbox, templates
+from supervisor.cli import exits
+from supervisor.cli.options import sandbox_options
+from supervisor.ipc import ENGINES
+from supervisor.text import lua_source, to_utf8
+
+# Room to find the peaks in, unless the user sets limits.
+_ROOMY = {"instruction_limit": 10**10, "memory_limit": "1GiB", "output_limit": "16MiB", "time_limit": 60}
+_ROUNDS = 20
+_HEADROOM = 2
+
+Leg = Callable[[tuple[Any, ...]], object]
+
+
+@click.command("bench")
+@click.argument("script")
+@sandbox_options
+@click.option("--call", "function", required=True, metavar="FUNCTION", help="The function to time.")
+@click.option("--input", "input_file", metavar="FILE.jsonl", help="One argument to a line, used in turn.")
+@click.option("--calls", type=click.IntRange(min=1), help="Calls for each leg; by default 2000, or every input line.")
+@click.option(
+    "--unconfined", is_flag=True, help="Also run the script in this process, with NO walls. Trusted code only."
+)
+@click.option("--json", "as_json", is_flag=True, help="Write the figures as JSON.")
+def bench_command(
+    script: str,
+    template: templates.Template,
+    settings: dict[str, Any],
+    function: str,
+    input_file: str | None,
+    calls: int | None,
+    unconfined: bool,
+    as_json: bool,
+) -> int:
+    """Measure the overhead of calling FUNCTION of SCRIPT in a sandbox, and suggest limits."""
+    config = Config(**{**_ROOMY, **settings})
+    inputs = [(value,) for value in _read_inputs(input_file)] if input_file else [()]
+    calls = calls or max(2000, len(inputs))
+    with (
+        Sandbox(template, config, script=script) as sandbox,
+        Sandbox(template, config, source="function f() end") as idle,
+    ):
+        legs: dict[str, Leg] = {
+            "sandbox": lambda args: sandbox.call(function, *args),
+            "overhead": lambda args: idle.call("f", *args),
+        }
+        if unconfined:
+            legs["unconfined"] = _unconfined(script, template, config, function)
+        times = _time(legs, inputs, calls, sandbox)
+        usage = sandbox.usage
+    figures: dict[str, Any] = {
+        name: {"median_us": statistics.median(took) * 1e6, "p99_us": sorted(took)[int(len(took) * 0.99)] * 1e6}
+        for name, took in times.items()
+    }
+    peaks = {"instruction": usage.instructions.maximum, "memory": usage.memory.maximum, "output": usage.output.maximum}
+    floors = {"instruction": 10_000, "memory": 1 << 20, "output": 1024}
+    limits = {f"{name}_limit": max(floors[name], _round_up(_HEADROOM * peak)) for name, peak in peaks.items()}
+    limits["time_limit"] = math.ceil(10 * max(times["sandbox"]))
+    if as_json:
+        print(json.dumps({"calls": calls, "legs": figures, "peaks": peaks, "limits": limits}))
+    else:
+        _print(calls, figures, peaks, limits)
+    return exits.SUCCESS
+
+
+def _read_inputs(path: str) -> list[Any]:
+    values, number = [], 0
+    try:
+        for number, line in enumerate(to_utf8(Path(path).read_bytes()).splitlines(), 1):  # noqa: B007
+            if line.strip():
+                values.append(json.loads(line))
+    except (ValueError, RecursionError) as error:
+        raise click.UsageError(f"{path}:{number}: not JSON: {getattr(error, 'msg', error)}") from None
+    if not values:
+        raise click.UsageError(f"{path} holds no input")
+    return values
+
+
+def _time(legs: dict[str, Leg], inputs: list[tuple[Any, ...]], calls: int, sandbox: Sandbox) -> dict[str, list[float]]:
+    """The legs take turns, so that a change in the machine's speed falls on all of them."""
+    times: dict[str, list[float]] = {name: [] for name in legs}
+    step = math.ceil(calls / _ROUNDS)
+    for start in track(range(0, calls, step), "measuring", auto_refresh=False, console=Console(file=sys.stderr)):
+        for name, leg in legs.items():
+            for index in range(start, min(start + step, calls)):
+                args = inputs[index % len(inputs)]
+                began = perf_counter()
+                leg(args)
+                times[name].append(perf_counter() - began)
+                if name == "sandbox":
+                    sandbox.read_output()
+    return times
+
+
+def _unconfined(script: str, template: templates.Template, config: Config, function: str) -> Leg:
+    import lupa
+
+    with lupa.allow_lua_module_loading():
+        lua = import_module(f"lupa.{ENGINES[config['lua']]}").LuaRuntime(encoding="utf-8")
+    template = templates.extend(template)
+    template.sets["_settings"] = dict(config)
+    glue = Path(__file__).with_name("unconfined.lua").read_bytes()
+    try:
+        callee = lua.execute(glue, template.create_env(lua), lua_source(Path(script).read_bytes(), script), function)
+    except Exception as error:
+        raise click.UsageError(f"the script does not start outside a sandbox: {error}") from None
+
+    def leg(args: tuple[Any, ...]) -> None:
+        callee(*(lua.table_from(arg, recursive=True) if isinstance(arg, dict | list) else arg for arg in args))
+
+    return leg
+
+
+def _round_up(number: int) -> int:
+    """To two significant digits."""
+    unit: int = 10 ** max(0, len(str(number)) - 2)
+    return math.ceil(number / unit) * unit
+
+
+def _print(calls: int, figures: dict[str, Any], peaks: dict[str, int], limits: dict[str, int]) -> None:
+    labels = {
+        "sandbox": "in the sandbox",
+        "overhead": "overhead (an empty function, same input)",
+        "unconfined": "unconfined (lupa in this process)",
+    }
+    print(f"{f'{calls} calls':<44}{'median':>12}{'p99':>12}")
+    for name, figure in figures.items():
+        print(f"{labels[name]:<44}{figure['median_us']:>9.1f} us{figure['p99_us']:>9.1f} us")
+    if "unconfined" in figures:
+        print(f"ratio to unconfined: {figures['sandbox']['median_us'] / figures['unconfined']['median_us']:.1f}x")
+    print(f"\npeak instructions {peaks['instruction']}, memory {peaks['memory']} bytes, output {peaks['output']} bytes")
+    print(f"\nlimits to set (at least {_HEADROOM}x the peaks, and 10x the slowest call):")
+    for key, limit in limits.items():
+        print(f"  {key} = {limit}")

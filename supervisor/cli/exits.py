@@ -1,0 +1,45 @@
+"""Exit codes, and how an error is told to a person."""
+
+import sys
+
+from supervisor import (
+    ConfigError,
+    ConfinementError,
+    LimitExceeded,
+    LuaError,
+    SandboxError,
+    SandboxTerminated,
+    StateError,
+    TemplateError,
+)
+from supervisor.text import printable
+
+SUCCESS, SCRIPT_ERROR, USAGE, LIMIT, CRASH, NO_WALL, STATE = range(7)
+INTERRUPTED, BROKEN_PIPE = 130, 141
+
+_CODES = (
+    (LimitExceeded, LIMIT),
+    (SandboxTerminated, CRASH),
+    (ConfinementError, NO_WALL),
+    (StateError, STATE),
+    (ConfigError, USAGE),
+    (TemplateError, USAGE),
+)
+
+
+def code_for(error: SandboxError) -> int:
+    return next((code for kind, code in _CODES if isinstance(error, kind)), SCRIPT_ERROR)
+
+
+def say(text: str) -> None:
+    print(f"luasup: {text}", file=sys.stderr, flush=True)
+
+
+def report(error: SandboxError) -> int:
+    text = printable(str(error), "\n\t")
+    if isinstance(error, LuaError):
+        if error.line is not None and not text.startswith(f"{error.chunk}:"):
+            text = f"{error.chunk}:{error.line}: {text}"
+        text += f"\n{error.traceback}" if error.traceback else ""
+    say(text + "".join(f"\nhint: {note}" for note in getattr(error, "__notes__", ())))
+    return code_for(error)
