@@ -11,7 +11,7 @@ import click
 
 from supervisor import LimitExceeded, PolicyViolation, Sandbox, SandboxError, TemplateError, run, templates
 from supervisor.cli import exits
-from supervisor.cli.options import ENGINES
+from supervisor.ipc import ENGINES
 
 _READ = "local file = io.open(...) return file and file:read('*a')"
 

@@ -4,7 +4,8 @@ import click
 
 from supervisor import Sandbox, templates
 from supervisor.cli import exits
-from supervisor.cli.options import ENGINES, find_template
+from supervisor.ipc import ENGINES
+from supervisor.templates.lookup import find_template
 from supervisor.text import printable
 
 _SUMMARIES = {
@@ -43,7 +44,7 @@ end""")
 
 @click.command("templates")
 @click.argument("name", required=False)
-@click.option("--lua", type=click.Choice(ENGINES), default="5.4", help="The engine; 5.4 by default.")
+@click.option("--lua", type=click.Choice(list(ENGINES)), default="5.4", help="The engine; 5.4 by default.")
 @click.option("--against", metavar="OTHER", help="Show only what NAME has (+) and lacks (-) beside OTHER.")
 def templates_command(name: str | None, lua: str, against: str | None) -> int:
     """List the presets, or the names in a sandbox of the template NAME."""

@@ -2,18 +2,14 @@
 
 import functools
 import json
-import os
-import sys
 from collections.abc import Callable
-from importlib import import_module
 from typing import Any
 
 import click
 
-from supervisor import Config, TemplateError, templates
-
-PRESETS = ("unprotected", "restricted", "protected", "plugin", "minimal")
-ENGINES = ("5.1", "5.2", "5.3", "5.4", "5.5", "luajit")
+from supervisor import Config
+from supervisor.ipc import ENGINES
+from supervisor.templates.lookup import PRESETS, find_template
 
 _LIMITS = {
     "memory_limit": ("SIZE", "Lua memory, such as 64MiB."),
@@ -25,24 +21,6 @@ _LIMITS = {
     "message_limit": ("SIZE", "The arguments or results of one call."),
     "log_limit": ("SIZE", "What one call may print."),
 }
-
-
-def find_template(name: str) -> templates.Template:
-    """A preset, or `module:attribute`."""
-    module, colon, attribute = name.partition(":")
-    if not colon:
-        if name not in PRESETS:
-            raise TemplateError(f"there is no template {name!r}; choose from {', '.join(PRESETS)}, or module:attribute")
-        module, attribute = "supervisor.templates", name
-    elif os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
-    try:
-        template = functools.reduce(getattr, attribute.split("."), import_module(module))
-    except Exception as error:
-        raise TemplateError(f"template {name!r} cannot be loaded: {type(error).__name__}: {error}") from None
-    if not isinstance(template, templates.Template):
-        raise TemplateError(f"{name!r} is a {type(template).__name__}, not a template")
-    return template
 
 
 def _value(key: str, text: str) -> Any:
@@ -80,7 +58,7 @@ def sandbox_options(command: Callable[..., int]) -> Callable[..., int]:
         click.option(
             "--set", "assignments", multiple=True, metavar="KEY=VALUE", help="One setting; VALUE is JSON or text."
         ),
-        click.option("--lua", type=click.Choice(ENGINES), help="The engine; 5.4 by default."),
+        click.option("--lua", type=click.Choice(list(ENGINES)), help="The engine; 5.4 by default."),
         *(
             click.option(f"--{key.replace('_', '-')}", metavar=metavar, help=f"{text} 0 is unlimited.")
             for key, (metavar, text) in _LIMITS.items()

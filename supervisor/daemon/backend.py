@@ -1,0 +1,127 @@
+"""What supervision needs of the place where input comes from and commits go to: files and SQLite, or Redis."""
+
+import threading
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import msgspec
+
+from supervisor import StateError
+
+Position = dict[str, Any]  # only its backend looks inside
+
+
+class StoreError(StateError):
+    """Nothing more can be committed, so the daemon must stop."""
+
+
+class LaneLost(Exception):
+    """This worker may commit no more. Whoever has the partition starts again from the last commit."""
+
+
+class Progress(msgspec.Struct):
+    """What is committed with a plugin's state. It is stored as JSON, so fields may be added but not changed."""
+
+    position: Position
+    messages: int = 0
+    failures: int = 0
+    rejected: int = 0
+    gaps: int = 0
+    injected: int = 0
+    payload: bytes = b""  # what add_to_payload had gathered
+    stopped_version: str | None = None  # the version of the plugin that asked to stop
+    finished_version: str | None = None  # the version whose final timer is the last thing that ran
+
+
+class Status(msgspec.Struct):
+    """What `luasup status` shows."""
+
+    plugin: str
+    partition: int | None = None
+    condition: str = "starting"
+    messages: int = 0
+    failures: int = 0
+    rejected: int = 0
+    gaps: int = 0
+    injected: int = 0
+    restarts: int = 0
+    lag: int = 0
+    peak_memory: int = 0
+    peak_instructions: int = 0
+    last_error: str | None = None
+
+
+ACTIVE_CONDITIONS = ("starting", "running", "restarting")
+
+
+@dataclass
+class Commit:
+    progress: Progress
+    state: bytes | None  # None leaves the stored state as it is
+    output: list[bytes]
+    rejected: list[bytes]
+    keep_former_state: bool = False
+
+
+class Chunk(Protocol):
+    """Consecutive entries of the input. One that is longer than the limit comes cut short, but still too long."""
+
+    @property
+    def lines(self) -> Sequence[bytes]: ...
+
+    @property
+    def gap(self) -> str | None:
+        """What vanished just before these."""
+
+    def after(self, count: int) -> Position:
+        """The position once the first `count` lines are done."""
+
+    def where(self, index: int) -> dict[str, Any]:
+        """Where a line is, for people."""
+
+    def identity(self, index: int) -> Hashable:
+        """The same whenever this line is read again."""
+
+
+class Lane(Protocol):
+    """One plugin's view of one partition. One thread uses it."""
+
+    def load(self) -> tuple[Progress, bytes | None]:
+        """The last commit, or a start if there is none. Reading goes on from there."""
+
+    def read(self, line_limit: int) -> Chunk | None:
+        """The next entries, or None if there are none for now."""
+
+    def lag(self, position: Position) -> int:
+        """Bytes or entries that are yet to be read."""
+
+    def commit(self, commit: Commit) -> None:
+        """All of it or none of it."""
+
+    def former_status(self) -> Status | None: ...
+
+    def report(self, status: Status) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class Backend(Protocol):
+    is_partitioned: bool
+
+    def is_ending(self) -> bool:
+        """Whether the input is complete, so that finding nothing more to read means the end."""
+
+    def assignments(self) -> dict[int, str]:
+        """The partitions to work on now, each with a token that changes if it was lost and won again."""
+
+    def release(self, partition: int, is_done: bool) -> None:
+        """Called once no worker is left on a partition that is no longer assigned, or is drained."""
+
+    def is_done(self) -> bool:
+        """Whether every partition has been released as done."""
+
+    def lane(self, plugin: str, partition: int, token: str, hurry: threading.Event) -> Lane:
+        """Once `hurry` is set, the lane gives up with LaneLost where it would have waited."""
+
+    def close(self) -> None: ...
