@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, contextmanager
 
 from benchmarks import peers
 from benchmarks.harness import Row, each, race
@@ -13,6 +13,16 @@ _COMPUTE_STEPS = 80_000  # about 900,000 instructions, which the default limit a
 
 def _sandbox(**settings: object) -> Sandbox:
     return Sandbox(templates.restricted, settings, source=peers.LUA, functions={"host": lambda x: x})
+
+
+@contextmanager
+def _on_one_core(*others: int) -> Iterator[None]:
+    cores = os.sched_getaffinity(0)
+    for pid in (0, *others):
+        os.sched_setaffinity(pid, {min(cores)})
+    yield
+    for pid in (0, *others):
+        os.sched_setaffinity(pid, cores)
 
 
 def rows(quick: bool) -> Iterator[Row]:
@@ -30,13 +40,8 @@ def rows(quick: bool) -> Iterator[Row]:
         }
         yield race("warm call", warm | others, rounds).faster_than("multiprocess", 5, 10).faster_than("monty", 12, 30)
 
-        cores, processes = os.sched_getaffinity(0), (0, sandbox.pid, child.process.pid)
-        for pid in processes:
-            os.sched_setaffinity(pid, {min(cores)})
-        row = race("warm call, one core", warm, rounds).faster_than("multiprocess", 1, 2)
-        for pid in processes:
-            os.sched_setaffinity(pid, cores)
-        yield row
+        with _on_one_core(sandbox.pid, child.process.pid):
+            yield race("warm call, one core", warm, rounds).faster_than("multiprocess", 1, 2)
 
         legs = {
             "ours": each(lambda: sandbox.call("echo", record), record, count),
@@ -69,7 +74,8 @@ def _computing(rounds: int) -> Iterator[Row]:
     plain, hooked = peers.in_process().globals().compute, peers.in_process()
     hooked.execute("debug.sethook(function() end, '', 1000)")
     expected = plain(_COMPUTE_STEPS)
-    with _sandbox(instruction_limit=0) as free, _sandbox() as counted:
+    # On one core, since the cores of a virtual machine are seldom equally fast.
+    with _sandbox(instruction_limit=0) as free, _sandbox() as counted, _on_one_core(free.pid, counted.pid):
         legs = {
             "ours": each(lambda: free.call("compute", _COMPUTE_STEPS), expected, 2),
             "in-process": each(lambda: plain(_COMPUTE_STEPS), expected, 2),

@@ -41,7 +41,11 @@ _PARTITIONS = 8
 def _write_events(path: Path, count: int) -> None:
     with path.open("w") as file:
         for index in range(count):
-            fields = {"status": (200, 200, 404, 500)[index % 4], "path": f"/items/{index % 1000}", "bytes": index % 9000}
+            fields = {
+                "status": (200, 200, 404, 500)[index % 4],
+                "path": f"/items/{index % 1000}",
+                "bytes": index % 9000,
+            }
             event = {"Id": index, "Type": "access", "Hostname": "web-1", "Fields": fields, "Payload": ""}
             event["Payload"] = "x" * (199 - len(json.dumps(event)))
             file.write(json.dumps(event) + "\n")
@@ -95,7 +99,10 @@ def file_rows(quick: bool) -> Iterator[Row]:
         for part in (1, 10, 100):
             _write_events(folder / str(part), count // part)
         runs = [(_serve(one, folder / "1", count), _plain_loop(folder / "1", count)) for _ in range(rounds)]
-        figures = {"ours": _rate(count, [run[0][0] for run in runs]), "plain loop": _rate(count, [run[1] for run in runs])}
+        figures = {
+            "ours": _rate(count, [run[0][0] for run in runs]),
+            "plain loop": _rate(count, [run[1] for run in runs]),
+        }
         share = figures["ours"].median / figures["plain loop"].median
         yield Row(f"daemon, {count} events", figures, [Goal("of the plain loop's rate", share, 0.5, 1, is_floor=True)])
 
@@ -140,7 +147,9 @@ def redis_rows(quick: bool) -> Iterator[Row]:
         _wait_for(lambda: _is_up(client))
         where = ["--redis", f"redis://127.0.0.1:{port}", "--stream", "s", "--partitions", str(_PARTITIONS)]
         _write_events(folder / "events", count)
-        subprocess.run([*LUASUP, "feed", folder / "events", *where, "--key", "Id"], check=True, stdout=subprocess.DEVNULL)
+        subprocess.run(
+            [*LUASUP, "feed", folder / "events", *where, "--key", "Id"], check=True, stdout=subprocess.DEVNULL
+        )
         serve = [*LUASUP, "serve", _write_plugins(folder / "one", 1), *where, "--lease", lease]
 
         figures = {}
@@ -148,7 +157,9 @@ def redis_rows(quick: bool) -> Iterator[Row]:
             for key in client.keys("{*"):
                 client.delete(key)
             cpu, began = _redis_cpu(client), perf_counter()
-            processes = [subprocess.Popen([*map(str, serve), "--once"], stderr=subprocess.DEVNULL) for _ in range(daemons)]
+            processes = [
+                subprocess.Popen([*map(str, serve), "--once"], stderr=subprocess.DEVNULL) for _ in range(daemons)
+            ]
             check([process.wait() for process in processes], [0] * daemons)
             figures[f"{daemons} daemon{'s' * (daemons > 1)}"] = _rate(count, [perf_counter() - began])
             figures["Redis CPU for each event read"] = Figure((_redis_cpu(client) - cpu) / count * 1e6)
@@ -186,7 +197,11 @@ def _commit_cost(client: redis.Redis, port: int, count: int) -> Row:
     client.set(keys.lease, "token")
     lane = RedisLane(Connection(f"redis://127.0.0.1:{port}"), keys, "p", "token", threading.Event())
     progress, _ = lane.load()
-    for label, state, lines in (("1 KiB state", 1 << 10, 0), ("1 MiB state", 1 << 20, 0), ("1000 lines", 1 << 10, 1000)):
+    for label, state, lines in (
+        ("1 KiB state", 1 << 10, 0),
+        ("1 MiB state", 1 << 20, 0),
+        ("1000 lines", 1 << 10, 1000),
+    ):
         commit, took, cpu = Commit(progress, os.urandom(state), [b"x" * 200] * lines, []), [], _redis_cpu(client)
         for _ in range(count):
             began = perf_counter()

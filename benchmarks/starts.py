@@ -4,6 +4,8 @@ import resource
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, closing
+from functools import partial
+from operator import methodcaller
 from time import perf_counter
 from typing import Any
 
@@ -17,11 +19,13 @@ from supervisor import Pool, Sandbox, templates
 _SETTLE = 0.015  # between samples, for whatever a leg does in the background to finish
 
 
-def _to_first_result(start: Callable[[], AbstractContextManager[Any]], ask: Callable[[Any], Any], count: int) -> Leg:
+def _to_first_result(
+    start: Callable[[], AbstractContextManager[Any]], ask: Callable[[Any], Any], count: int, pause: float = _SETTLE
+) -> Leg:
     def leg() -> list[float]:
         took = []
         for _ in range(count):
-            time.sleep(_SETTLE)
+            time.sleep(pause)
             began = perf_counter()
             with start() as started:
                 result = ask(started)
@@ -35,16 +39,19 @@ def _to_first_result(start: Callable[[], AbstractContextManager[Any]], ask: Call
 def rows(quick: bool) -> Iterator[Row]:
     rounds, count = (1, 2) if quick else (20, 10)
 
+    new, first = partial(Sandbox, templates.restricted), methodcaller("eval", "41 + 1")
+
     def monty_leg(pool: Monty) -> Leg:
         return _to_first_result(pool.checkout, lambda session: session.feed_run("41 + 1"), count)
 
     with Monty(min_processes=0, max_checkouts_per_worker=1) as fresh, Monty() as reused:
         legs = {
-            "ours": _to_first_result(lambda: Sandbox(templates.restricted), lambda box: box.eval("41 + 1"), count),
+            "ours": _to_first_result(new, first, count),
             "multiprocess": _to_first_result(
                 lambda: closing(peers.Multiprocess()), lambda child: child.call("increment", 41), count
             ),
             "monty": monty_leg(fresh),
+            "ours, after a pause": _to_first_result(new, first, 2, pause=0.3),
         }
         yield race("new sandbox", legs, rounds).faster_than("monty", 1.5, 4).faster_than("multiprocess", 1)
         with Pool(templates.restricted, size=2) as pool:

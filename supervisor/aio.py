@@ -22,8 +22,8 @@ from supervisor.config import as_config
 from supervisor.errors import SandboxError, SandboxTerminated
 from supervisor.launcher import ChildGone, Overdue
 from supervisor.pool import closed_error, pool_size
-from supervisor.protocol import Question
-from supervisor.session import Job, Session, Step, StrPath, T, check_function_name, stopped
+from supervisor.protocol import Question, check_function_name
+from supervisor.session import Job, Session, Step, StrPath, T, stopped
 from supervisor.startup import Functions
 from supervisor.templates.template import Template
 
@@ -58,7 +58,7 @@ class AsyncSandbox(Session):
         await self.close()
 
     async def call(self, name: str, *args: Any) -> Any:
-        return (await self._ask(self._call_request(name, args))).value
+        return (await self._ask(self._talk.call_request(name, args))).value
 
     async def execute(self, code: str | bytes, *args: Any, name: str | None = None) -> Any:
         return (await self._ask(self._execute_request(code, args, name))).value
@@ -283,7 +283,8 @@ class AsyncPool:
 
     async def map(self, name: str, items: Iterable[Any], *, return_exceptions: bool = False) -> AsyncIterator[Any]:
         check_function_name(name)
-        batcher, idle, free = Batcher(items, self._config), list[AsyncSandbox](), asyncio.Semaphore(self._size)
+        batcher = Batcher(items, self._config, is_shared=True)
+        idle, free = list[AsyncSandbox](), asyncio.Semaphore(self._size)
 
         async def work(batch: Batch) -> Batch:
             async with free:

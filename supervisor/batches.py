@@ -11,8 +11,8 @@ from supervisor.errors import ConversionError, SandboxError, SandboxTerminated
 from supervisor.values import EXACT, Packer
 
 _MOST_ITEMS = 2048
-_MOST_BYTES = 1 << 20
-_TARGET_SECONDS = 0.01
+_MOST_BYTES = 64 << 10
+_TARGET_SECONDS = 0.05
 
 
 class Batch:
@@ -21,13 +21,12 @@ class Batch:
     def __init__(self, start: int) -> None:
         self.start = start
         self.items: list[Any] = []
-        self.has_tables = False
         self.outcomes: list[Any] = []
         self.seconds = 0.0
         self.then: Exception | None = None  # what the item after these raised on its way into the batch
 
     def request(self, name: str, keep_going: bool) -> ipc.Batch:
-        return ipc.Batch(name, self.items, self.has_tables, keep_going)
+        return ipc.Batch(name, self.items, keep_going)
 
     def note_death(self, error: SandboxTerminated) -> None:
         """Blame the item that was running; or the last one, if the child died just after it."""
@@ -59,18 +58,30 @@ class _Unconvertible(Exception):
 
 
 class Batcher:
-    """Batches start at one item, and grow for as long as they are quick to gather and to run."""
+    """Batches start at one item, and grow for as long as they are quick to gather and to run.
 
-    def __init__(self, items: Iterable[Any], config: Config) -> None:
+    A list that need not be shared among children goes in full batches from the start.
+    """
+
+    def __init__(self, items: Iterable[Any], config: Config, is_shared: bool = False) -> None:
         settings = config._values
         self._items: Iterator[Any] | None = iter(items)
         self._packer = Packer(settings["message_limit"], settings["lua"] in ipc.INTEGER_ENGINES)
         self._most_bytes = min(_MOST_BYTES, settings["memory_limit"] // 16 or _MOST_BYTES)
-        self._size = 1
+        self._size = self._least = _MOST_ITEMS if type(items) is list and not is_shared else 1
         self._position = 0
+        self._ahead: Batch | None = None
         self._seconds_to_gather = 0.0  # for each item
 
+    def gather_ahead(self) -> None:
+        """For while a batch is running. Only from a list, since another iterable could block, or use the sandbox."""
+        if self._least > 1 and self._ahead is None:
+            self._ahead = self.next()
+
     def next(self) -> Batch | None:
+        if self._ahead is not None:
+            ahead, self._ahead = self._ahead, None
+            return ahead
         if self._items is None:
             return None
         batch, packer, room, started = Batch(self._position), self._packer, self._most_bytes, monotonic()
@@ -81,7 +92,7 @@ class Batcher:
                     add(item)
                     continue
                 # Packed at once, since a generator may hand out one object again and again, changed.
-                packer.size, batch.has_tables = 0, True
+                packer.size = 0
                 try:
                     add(packer.pack(item, "item"))
                 except ConversionError as error:
@@ -104,4 +115,4 @@ class Batcher:
         """Call when a batch has run, before it is delivered."""
         if count := len(batch.outcomes):
             affordable = int(_TARGET_SECONDS / (batch.seconds / count + self._seconds_to_gather + 1e-9))
-            self._size = max(1, min(affordable, max(self._size, 4 * count), _MOST_ITEMS))
+            self._size = max(self._least, min(affordable, max(self._size, 4 * count), _MOST_ITEMS))

@@ -14,7 +14,7 @@ class Bridge:
     """Converts for one lupa runtime, which must hand strings over as bytes."""
 
     def __init__(self, lua: Any, lists: Any, rawequal: Callable[[Any, Any], bool]) -> None:
-        self.table_from: Callable[[Any], Any] = lua.table_from
+        self.table_from: Callable[..., Any] = lua.table_from
         self.table_type: type = type(lists)
         self.lists = lists
         self.binary = False
@@ -25,16 +25,23 @@ class Bridge:
     def to_lua(self, packed: Any) -> Any:
         """The Lua value for what `values.Packer` made. Uses `packed` up."""
         if type(packed) is dict:
-            return self.table_from(packed)
+            # lupa empties the second reference to a container, but a packed value has none.
+            return self.table_from(packed, recursive=True)
         if type(packed) is not list:
             return packed
         container, nested = packed
         for key in nested:
             container[key] = self.to_lua(container[key])
-        table = self.table_from(container)
+        table = self.table_from(container, recursive=True)
         if type(container) is list:
             self.lists[table] = -len(container) if container and container[-1] is None else len(container)
         return table
+
+    def several_to_lua(self, packed: list[Any]) -> Any:
+        """An unmarked table of the values."""
+        if list in map(type, packed):
+            packed = list(map(self.to_lua, packed))
+        return self.table_from(packed, recursive=True)
 
     def to_python(self, value: Any, root: str) -> Any:
         self._size = 0

@@ -105,6 +105,7 @@ def compile_filter(*, reading: bool, writing: bool, modules: bool, jit: bool) ->
 
         program = seccomp.SyscallFilter(seccomp.KILL_PROCESS)
         program.set_attr(seccomp.Attr.ACT_BADARCH, seccomp.KILL_PROCESS)
+        program.set_attr(seccomp.Attr.CTL_OPTIMIZE, 2)  # a tree, which the kernel also loads sooner than a list
         for rule in _rules(seccomp, reading, writing, modules, jit):
             program.add_rule(*rule)
         with open(os.memfd_create("seccomp"), "w+b", buffering=0) as file:
@@ -121,10 +122,11 @@ _PR_SET_SECCOMP, _PR_CAPBSET_DROP, _PR_SET_NO_NEW_PRIVS, _SECCOMP_MODE_FILTER = 
 _CAPABILITY_VERSION_3 = 0x20080522
 
 
-def drop_bounding_set() -> None:
-    """For the fork server, so that no child has to. It only matters to root, and only root is able to."""
+def prepare() -> None:
+    """In the fork server: the steps that are the same for every child, which inherits them."""
+    call(libc.prctl, _PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0)
     capability = 0
-    while libc.prctl(_PR_CAPBSET_DROP, capability, 0, 0, 0) == 0:
+    while libc.prctl(_PR_CAPBSET_DROP, capability, 0, 0, 0) == 0:  # it matters only to root, and only root can
         capability += 1
 
 
@@ -140,13 +142,22 @@ def confine(walls: Walls, mapped: int) -> dict[Wall, str]:
 
     if walls.directory is not None:
         os.chdir(walls.directory)
-    call(libc.prctl, _PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0)
     attempt("landlock", lambda: landlock.restrict(walls.readable, walls.writable))
     attempt("rlimits", lambda: _set_rlimits(walls, mapped))
     call(libc.capset, struct.pack("Ii", _CAPABILITY_VERSION_3, 0), bytes(24))
     if (program := walls.seccomp) is not None:
         attempt("seccomp", lambda: _load_filter(program))
     return missing
+
+
+def rehearse() -> None:
+    """Run as much of `confine` as changes nothing."""
+    for step in (landlock.version, lambda: _load_filter(b"")):
+        try:
+            step()
+        except OSError:
+            pass
+    resource.setrlimit(resource.RLIMIT_CORE, resource.getrlimit(resource.RLIMIT_CORE))
 
 
 def _set_rlimits(walls: Walls, mapped: int) -> None:

@@ -3,6 +3,9 @@
 It has no threads, and never sees a script or a sandbox's settings: those go straight to the child. It is the
 children's parent, so it reaps them and keeps each one's fate until the host asks.
 
+While sandboxes are wanted in quick succession it keeps one spare child, forked ahead and with its pages already
+copied, which is most of the cost of a start. The spare goes as soon as the orders pause.
+
 Nothing outlives the host. When the control socket closes, the server kills its children and exits. In case the
 server is gone by then, every child also holds the lifeline, a pipe whose other end only the host has; the kernel
 sends SIGIO to the whole process group when that end closes, and a child can neither block nor handle it.
@@ -10,17 +13,28 @@ sends SIGIO to the whole process group when that end closes, and a child can nei
 
 import _signal  # type: ignore[import-not-found]
 import _socket
+import ctypes
 import fcntl
 import gc
 import os
 import select
 import struct
 import sys
+from time import monotonic
+from typing import NamedTuple, NoReturn
 
 from supervisor import confine, ipc
 from supervisor.child import Child
+from supervisor.libc import libc
 
-_FD_PAIR = struct.Struct("ii")
+_raw_fork = ctypes.PyDLL(None, use_errno=True).fork
+_MOST_HOLES, _POOL_SIZE = 5000, 16 << 10
+_SPARE_SECONDS = 0.2
+
+
+class _Forked(NamedTuple):
+    pid: int
+    descriptors: list[int]  # for the host: a pidfd, the replies, the requests, and the child's end of the requests
 
 
 class ForkServer:
@@ -31,6 +45,8 @@ class ForkServer:
         self._serials: dict[int, int] = {}  # of live children, by pid
         self._pids: dict[int, int] = {}  # of live children that the host still cares about, by serial
         self._fates: dict[int, tuple[int, int, int]] = {}
+        self._spare: _Forked | None = None
+        self._busy_until = 0.0
 
     def serve(self) -> None:
         woken, wake = os.pipe2(os.O_NONBLOCK)
@@ -41,9 +57,13 @@ class ForkServer:
         events.register(ipc.CONTROL_FD, select.POLLIN)
         gc.collect()
         gc.freeze()  # or a child's first collection would copy every page that holds an object
+        _fill_holes()
         try:
             while True:
-                for descriptor, _ in events.poll():
+                ready = events.poll(max(0, self._busy_until - monotonic()) * 1000 if self._spare else None)
+                if not ready and self._spare:
+                    self._dismiss(self._spare)
+                for descriptor, _ in ready:
                     if descriptor == woken:
                         os.read(woken, 4096)
                         self._reap()
@@ -56,12 +76,12 @@ class ForkServer:
                 os.waitpid(pid, 0)
 
     def _obey(self) -> None:
-        data, attached, _, _ = self._control.recvmsg(ipc.ORDER.size, _socket.CMSG_SPACE(_FD_PAIR.size))
+        data = self._control.recv(ipc.ORDER.size)
         if not data:
             raise EOFError
         order, serial = ipc.ORDER.unpack(data)
         if order == ipc.SPAWN:
-            self._spawn(serial, *_FD_PAIR.unpack(attached[0][2]))
+            self._spawn(serial)
         elif order == ipc.REPORT:
             self._reap()
             self._control.send(ipc.ORDER_REPLY.pack(serial, *self._fates.pop(serial, (-1, 0, 0))))
@@ -70,32 +90,59 @@ class ForkServer:
         if order != ipc.SPAWN and (pid := self._pids.pop(serial, None)):
             os.kill(pid, _signal.SIGKILL)
 
-    def _spawn(self, serial: int, requests: int, replies: int) -> None:
+    def _spawn(self, serial: int) -> None:
+        self._reap()
         try:
-            pid = os.fork()
-            if pid == 0:
-                self._become_child(requests, replies)
-            self._serials[pid], self._pids[serial] = serial, pid
-            handle = os.pidfd_open(pid)
+            forked, self._spare = self._spare or self._fork(is_spare=False), None
         except OSError as error:
             self._control.send(ipc.ORDER_REPLY.pack(serial, -(error.errno or 1), 0, 0))
             return
-        finally:
-            os.close(requests)
-            os.close(replies)
-        rights = (_socket.SOL_SOCKET, _socket.SCM_RIGHTS, struct.pack("i", handle))
-        self._control.sendmsg([ipc.ORDER_REPLY.pack(serial, pid, 0, 0)], [rights])
-        os.close(handle)
+        self._serials[forked.pid], self._pids[serial] = serial, forked.pid
+        rights = (_socket.SOL_SOCKET, _socket.SCM_RIGHTS, struct.pack("4i", *forked.descriptors))
+        self._control.sendmsg([ipc.ORDER_REPLY.pack(serial, forked.pid, 0, 0)], [rights])
+        _close_all(forked.descriptors)
+        is_busy, self._busy_until = monotonic() < self._busy_until, monotonic() + _SPARE_SECONDS
+        if is_busy:
+            os.sched_yield()  # the host and the child that it has just been given come first
+            try:
+                self._spare = self._fork(is_spare=True)
+            except OSError:
+                pass  # the next order will meet the same error, and report it
 
-    def _become_child(self, requests: int, replies: int) -> None:
+    def _fork(self, is_spare: bool) -> _Forked:
+        opened: list[int] = []
+        try:
+            opened += os.pipe2(os.O_NONBLOCK)
+            opened += os.pipe()
+            far_requests, requests, replies, far_replies = opened
+            # Without Python's own handlers, which have nothing to do in a process of one thread but touch many pages.
+            pid = _raw_fork()
+            if pid == 0:
+                self._become_child(far_requests, far_replies, is_spare)
+            if pid < 0:
+                raise OSError(ctypes.get_errno(), "fork failed")
+            self._serials[pid] = 0
+            os.set_blocking(replies, False)
+            handle = os.pidfd_open(pid)
+        except OSError:
+            _close_all(opened)  # a child then reads the end of its pipe, and exits
+            raise
+        os.close(far_replies)
+        return _Forked(pid, [handle, replies, requests, far_requests])
+
+    def _become_child(self, requests: int, replies: int, is_spare: bool) -> NoReturn:
         try:
             _signal.signal(_signal.SIGIO, _signal.SIG_DFL)
             os.dup2(requests, ipc.REQUEST_FD)
             os.dup2(replies, ipc.REPLY_FD)
-            os.closerange(ipc.REPLY_FD + 1, max(requests, replies) + 1)
-            self._child.serve()
+            os.closerange(ipc.REPLY_FD + 1, 1 << 30)
+            self._child.live(is_spare)
         finally:
             os._exit(1)
+
+    def _dismiss(self, spare: _Forked) -> None:
+        self._spare = None
+        _close_all(spare.descriptors)
 
     def _reap(self) -> None:
         while self._serials:
@@ -103,8 +150,30 @@ class ForkServer:
             if pid == 0:
                 return
             serial = self._serials.pop(pid)
+            if self._spare and self._spare.pid == pid:
+                self._dismiss(self._spare)
             if self._pids.pop(serial, None):
                 self._fates[serial] = (status, int((usage.ru_utime + usage.ru_stime) * 1e6), usage.ru_maxrss * 1024)
+
+
+def _close_all(descriptors: list[int]) -> None:
+    for descriptor in descriptors:
+        os.close(descriptor)
+
+
+def _fill_holes() -> None:
+    """Use up the free blocks that lie among live ones, so that a child's allocations share a few fresh pages."""
+    malloc, object_malloc = libc.malloc, ctypes.pythonapi.PyObject_Malloc
+    malloc.restype = object_malloc.restype = ctypes.c_size_t
+    beyond_the_holes = malloc(120 << 10)
+    for size in range(1032, 8, -16):
+        for _ in range(_MOST_HOLES):
+            if malloc(size) > beyond_the_holes:
+                break
+    for size in range(512, 0, -16):
+        for _ in range(_MOST_HOLES):
+            if object_malloc(size) % _POOL_SIZE < 64:  # the first block of a pool
+                break
 
 
 def main(engine: str) -> None:
@@ -117,7 +186,7 @@ def main(engine: str) -> None:
     _signal.signal(_signal.SIGIO, _signal.SIG_IGN)
     fcntl.fcntl(ipc.LIFELINE_FD, fcntl.F_SETOWN, -os.getpid())
     fcntl.fcntl(ipc.LIFELINE_FD, fcntl.F_SETFL, os.O_ASYNC)
-    confine.drop_bounding_set()
+    confine.prepare()
     server = ForkServer(engine)
     os.dup2(1, 2)  # until here a failure was reported on stderr; closing it tells the host that all is well
     server.serve()

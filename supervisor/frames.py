@@ -9,7 +9,7 @@ from supervisor import ipc
 from supervisor.values import ELEMENT_SIZE, MAX_DEPTH
 
 _ENVELOPE = 64  # elements of a message around its values
-_SMALL = 2048  # a frame this short cannot nest deep enough to harm the C stack
+SMALL = 2048  # a frame this short cannot nest deep enough to harm the C stack
 _SAFE_RECURSION = 5000
 
 # For each first byte of a MessagePack value that is not a container: its whole size, or the size of its length field.
@@ -30,7 +30,8 @@ _FIXED = {
 _STRINGS = {0xC4: 1, 0xC5: 2, 0xC6: 4, 0xD9: 1, 0xDA: 2, 0xDB: 4}
 _CONTAINERS = {0xDC: (2, 1), 0xDD: (4, 1), 0xDE: (2, 2), 0xDF: (4, 2)}  # length field, and elements for each entry
 
-_decode = msgspec.msgpack.Decoder(ipc.FromChild).decode
+MALFORMED = (ValueError, msgspec.DecodeError, RecursionError, TypeError, OverflowError)
+decode_small = msgspec.msgpack.Decoder(ipc.FromChild).decode
 
 
 def largest_frame(message_limit: int) -> int:
@@ -43,14 +44,11 @@ def most_elements(message_limit: int) -> int:
 
 
 def decode(payload: bytes | bytearray, elements: int) -> Any:
-    """Raises ValueError unless `payload` is a well-typed message of at most that many elements."""
+    """Raises one of MALFORMED unless `payload` is a well-typed message of at most that many elements."""
     # An element takes at least a byte, so most frames are too short to need counting.
-    if len(payload) > _SMALL and (len(payload) > elements or sys.getrecursionlimit() > _SAFE_RECURSION):
+    if len(payload) > SMALL and (len(payload) > elements or sys.getrecursionlimit() > _SAFE_RECURSION):
         _measure(payload, elements)
-    try:
-        return _decode(payload)
-    except (msgspec.DecodeError, RecursionError, TypeError, OverflowError) as error:
-        raise ValueError(f"a malformed message ({error})") from None
+    return decode_small(payload)
 
 
 def _measure(payload: bytes | bytearray, elements: int) -> None:

@@ -5,6 +5,7 @@ A frame is a four-byte big-endian length and that many bytes of MessagePack. Val
 """
 
 import struct
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import msgspec
@@ -18,7 +19,8 @@ MAX_FRAME = (1 << 32) - 1
 MAX_ERROR_TEXT = 16 << 10
 MAX_LAST_OUTPUT = 1 << 16
 READ_SIZE = 1 << 16
-SPIN_SECONDS = 50e-6  # how long either end polls, yielding the core, before it blocks
+SPIN_SECONDS = 200e-6  # how long either end polls, yielding the core, before it blocks
+LONG_WAIT = 2e-3  # after a wait this long it blocks at once
 
 # Descriptors of the fork server, and of a child.
 LIFELINE_FD, CONTROL_FD, REQUEST_FD, REPLY_FD = 3, 4, 4, 5
@@ -29,8 +31,9 @@ SPAWN, REPORT, FORGET = range(3)
 ORDER = struct.Struct("qq")
 ORDER_REPLY = struct.Struct("qqqq")
 
-# Instructions of the latest call and of the costliest, Lua memory now and at its peak, output now and at its peak.
-Meters = tuple[int, int, int, int, int, int]
+# Lua's readings, then the bytes of Lua memory that are not the script's, and the output buffer now and at its peak.
+# The readings: instructions of the latest call and of the costliest, and KiB of Lua memory now and at its peak.
+Meters = tuple[tuple[float, float, float, float], int, int, int]
 
 
 class Message(msgspec.Struct, array_like=True, forbid_unknown_fields=True, gc=False):
@@ -78,6 +81,7 @@ class Start(Message, tag=0):
 class Call(Message, tag=1):
     name: str
     args: Any
+    is_inline: bool = False  # a few arguments, all of them small integers
 
 
 class Execute(Message, tag=2):
@@ -90,7 +94,6 @@ class Execute(Message, tag=2):
 class Batch(Message, tag=3):
     name: str
     items: list[Any]
-    has_tables: bool
     keep_going: bool
 
 
@@ -164,7 +167,7 @@ class Restored(Message, tag=22):
 
 class HostCall(Message, tag=23):
     function: int
-    args: list[Any]
+    args: Sequence[Any]
 
 
 class FindModule(Message, tag=24):
@@ -192,12 +195,12 @@ FromChild = (
     Ready | Returned | Raised | Rejected | BatchEnd | Data | Restored | HostCall | FindModule | Log | Exceeded | Broken
 )
 
-# An item of a batch whose result is one integer is answered straight from Lua, with a frame that holds only an int64.
-INTEGER_PREFIX = b"\0\0\0\x09\xd3"
-INTEGER_FRAME = struct.Struct(">5xq")
+# An integer result is sent straight from Lua, in a frame of a fixed form. For an item of a batch it is only an int64.
+# For a call it starts with a byte that MessagePack never uses, and the int64 is followed by the readings.
+INTEGER_PREFIX, INTEGER_FRAME = b"\0\0\0\x09\xd3", struct.Struct(">5xq")
+METERED_PREFIX, METERED_FRAME = b"\0\0\0\x29\xc1", struct.Struct(">5xq4d")
 
 encode = msgspec.msgpack.Encoder().encode
-_from_bytes = int.from_bytes
 
 
 def frame(message: Message) -> bytes:
@@ -218,15 +221,13 @@ class Inbox:
     def __init__(self) -> None:
         self.pending = bytearray()
 
-    def next(self, data: bytes, limit: int) -> bytes | bytearray | None:
+    def next(self, data: bytes, limit: int) -> bytearray | None:
         """Take `data` in, and give the next whole payload. One that claims more than `limit` bytes is a ValueError."""
         pending = self.pending
-        if not pending and 0 <= len(data) - 4 == _from_bytes(data[:4]) <= limit:
-            return data[4:]
         pending += data
         if len(pending) < 4:
             return None
-        size = _from_bytes(pending[:4])
+        size = int.from_bytes(pending[:4])
         if size > limit:
             raise ValueError(f"a frame of {size} bytes, where {limit} are allowed")
         if len(pending) < size + 4:

@@ -16,16 +16,20 @@ _WRITING = _WRITE_FILE | _TRUNCATE | _MAKE_FILE | _REMOVE_FILE | _REFER
 _FILE_RIGHTS_BY_VERSION = {1: 13, 2: 14, 3: 15, 4: 15}  # later versions know at least 16
 
 
-def restrict(readable: list[bytes], writable: list[bytes]) -> None:
+def version() -> int:
     """Raises OSError if the kernel has no Landlock."""
     try:
-        version = call(libc.syscall, _CREATE_RULESET, None, 0, _ASK_VERSION)
+        return call(libc.syscall, _CREATE_RULESET, None, 0, _ASK_VERSION)
     except OSError as error:
         advice = "it needs Linux 5.13 or later, with landlock in the lsm= list and allowed by any outer seccomp profile"
         raise OSError(error.errno, f"the kernel does not offer it ({error.strerror}); {advice}") from None
-    files = (1 << _FILE_RIGHTS_BY_VERSION.get(version, 16)) - 1
-    tcp = 0b11 if version >= 4 else 0  # bind and connect
-    scopes = 0b11 if version >= 6 else 0  # abstract sockets and signals
+
+
+def restrict(readable: list[bytes], writable: list[bytes]) -> None:
+    abi = version()
+    files = (1 << _FILE_RIGHTS_BY_VERSION.get(abi, 16)) - 1
+    tcp = 0b11 if abi >= 4 else 0  # bind and connect
+    scopes = 0b11 if abi >= 6 else 0  # abstract sockets and signals
     ruleset = call(libc.syscall, _CREATE_RULESET, struct.pack("QQQ", files, tcp, scopes), 24, 0)
     try:
         for paths, rights in ((readable, _READ_FILE), (writable, _WRITING)):

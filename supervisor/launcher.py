@@ -1,6 +1,5 @@
 """The host's end of the fork servers, and its handle on each child."""
 
-import array
 import errno
 import fcntl
 import importlib.util
@@ -15,11 +14,13 @@ import threading
 import weakref
 from contextlib import ExitStack
 from io import FileIO
+from os import sched_yield
 from time import monotonic
 from typing import NamedTuple
 
 from supervisor import ipc
 from supervisor.errors import ConfinementError
+from supervisor.ipc import READ_SIZE, SPIN_SECONDS
 from supervisor.text import printable
 
 _BOOT = "import sys; sys.path += sys.argv[2:]; from supervisor.forkserver import main; main(sys.argv[1])"
@@ -76,7 +77,7 @@ class _Server:
             far_complaints.close()
             self.handle = ours.enter_context(FileIO(os.pidfd_open(self.pid)))
             deadline, complaint = monotonic() + _PATIENCE, b""
-            while _wait(complaints, select.POLLIN, deadline) and (more := complaints.read(ipc.READ_SIZE)):
+            while _wait(complaints, select.POLLIN, deadline) and (more := complaints.read(READ_SIZE)):
                 complaint += more
             far_control.close()
             if b"Traceback" in complaint or b"Fatal" in complaint:
@@ -88,20 +89,18 @@ class _Server:
             self.close.atexit = False  # the program's own exit handlers may still use their sandboxes
         _all_servers.add(self)
 
-    def ask(self, order: int, serial: int, descriptors: list[int]) -> tuple[list[int], list[int]]:
+    def ask(self, order: int, serial: int) -> tuple[list[int], list[FileIO]]:
         """Raises ConnectionError or TimeoutError if the server is gone or stuck."""
-        rights = [(socket.SOL_SOCKET, socket.SCM_RIGHTS, array.array("i", descriptors))] if descriptors else []
-        self.control.sendmsg([ipc.ORDER.pack(order, serial)], rights, socket.MSG_NOSIGNAL)
+        self.control.send(ipc.ORDER.pack(order, serial), socket.MSG_NOSIGNAL)
         while True:
             data, attached, _, _ = self.control.recvmsg(ipc.ORDER_REPLY.size, 64, socket.MSG_CMSG_CLOEXEC)
-            received = [fd for _, _, packed in attached for fd in memoryview(packed).cast("i")]
+            received = [FileIO(fd, "r+") for _, _, packed in attached for fd in memoryview(packed).cast("i")]
             if not data:
                 raise ConnectionResetError(errno.ECONNRESET, "the fork server has gone")
             answered, *numbers = ipc.ORDER_REPLY.unpack(data)
             if answered == serial:
                 return numbers, received
-            for descriptor in received:  # the answer to a question that Ctrl-C cut short
-                os.close(descriptor)
+            _close_all(received)  # the answer to a question that Ctrl-C cut short
             self.forget(answered)
 
     def forget(self, serial: int) -> None:
@@ -123,7 +122,9 @@ def _spawn_server(engine: str, *inherited: FileIO | socket.socket) -> int:
     """Start a server that has `inherited` as its descriptors 2, 3 and 4, and nothing else of the host's."""
     specs = [importlib.util.find_spec(name) for name in ("supervisor", "lupa", "msgspec")]
     homes = dict.fromkeys(os.path.dirname(os.path.dirname(spec.origin)) for spec in specs if spec and spec.origin)
-    environment = {"TZ": "UTC0"} | {name: os.environ[name] for name in _NEEDED_TO_BOOT if name in os.environ}
+    environment = {"TZ": "UTC0", "LD_BIND_NOW": "1"} | {
+        name: os.environ[name] for name in _NEEDED_TO_BOOT if name in os.environ
+    }
     with ExitStack() as stack:
         # Out of the way first, in case one of them already has the number that another is to get.
         copies = [stack.enter_context(FileIO(fcntl.fcntl(file, fcntl.F_DUPFD_CLOEXEC, 10))) for file in inherited]
@@ -153,18 +154,45 @@ class ChildProcess:
         self.is_foreign = False  # this process is a fork of the one that started it
         self._server: _Server | None = server
         self._serial, self._files = serial, files
+        self._polling_pays = True
         self._read, self._write = self.replies.read, self.requests.write
         _children.add(self)
 
+    def exchange(self, frame: bytes, deadline: float) -> bytes:
+        """Write `frame`, if there is one, and read what comes.
+
+        It polls briefly before it blocks, since waking a sleeping core costs more than most calls do; but not
+        if the last wait was a long one.
+        """
+        if frame:
+            try:
+                written = self._write(frame)
+                if written != len(frame):
+                    self._write_rest(memoryview(frame)[written or 0 :], deadline)
+            except BrokenPipeError:
+                pass  # why the child is gone shows when it is read from
+        stop_polling = monotonic() + SPIN_SECONDS
+        while True:
+            if self._polling_pays and monotonic() < stop_polling:
+                sched_yield()
+            elif _wait(self.replies, select.POLLIN, deadline):
+                self._polling_pays = monotonic() < stop_polling + ipc.LONG_WAIT
+            else:
+                raise Overdue
+            if data := self._read(READ_SIZE):
+                return data
+            if data is not None:
+                raise ChildGone
+
     def write(self, frame: bytes, deadline: float) -> None:
-        rest = self.write_some(frame)
-        while rest:
-            if not _wait(self.requests, select.POLLOUT, min(deadline, monotonic() + 1)):
-                if monotonic() >= deadline:
-                    raise Overdue
-                if self.has_exited():
-                    return
-            rest = self.write_some(rest)
+        self._write_rest(self.write_some(frame), deadline)
+
+    def _write_rest(self, rest: memoryview | None, deadline: float) -> None:
+        while rest and not self.has_exited():
+            if _wait(self.requests, select.POLLOUT, min(deadline, monotonic() + 1)):
+                rest = self.write_some(rest)
+            if rest and monotonic() >= deadline:
+                raise Overdue
 
     def write_some(self, data: bytes | memoryview) -> memoryview | None:
         """Write what fits, and return the rest. A child that is gone shows when it is read from."""
@@ -173,18 +201,6 @@ class ChildProcess:
         except BrokenPipeError:
             return None
         return None if written == len(data) else memoryview(data)[written:]
-
-    def read(self, deadline: float) -> bytes:
-        """Poll briefly, since waking a sleeping core costs more than most calls do; then block."""
-        stop_polling = monotonic() + ipc.SPIN_SECONDS
-        while (data := self._read(ipc.READ_SIZE)) is None:
-            if monotonic() < stop_polling:
-                os.sched_yield()
-            elif not _wait(self.replies, select.POLLIN, deadline):
-                raise Overdue
-        if not data:
-            raise ChildGone
-        return data
 
     def has_exited(self) -> bool:
         with _lock:
@@ -208,7 +224,7 @@ class ChildProcess:
                 self.fate = Fate(None, 0.0, 0)
                 try:
                     if self._server:
-                        (status, microseconds, rss), _ = self._server.ask(ipc.REPORT, self._serial, [])
+                        (status, microseconds, rss), _ = self._server.ask(ipc.REPORT, self._serial)
                         self.fate = Fate(status if status >= 0 else None, microseconds / 1e6, rss)
                 except ConnectionError:
                     pass
@@ -220,8 +236,7 @@ class ChildProcess:
             return self.fate
 
     def close_pipes(self) -> None:
-        for file in self._files[1:]:
-            file.close()
+        _close_all(self._files[1:])
 
     def _signal(self) -> None:
         try:
@@ -264,24 +279,23 @@ def launch(engine: str) -> ChildProcess:
 def _launch(engine: str) -> ChildProcess:
     server = _servers.get(engine) or _servers.setdefault(engine, _Server(engine))
     serial = next(_serials)
-    with ExitStack() as on_failure:
-        (far_requests, requests), (replies, far_replies) = _pipe(on_failure), _pipe(on_failure)
-        for file in (far_requests, requests, replies):
-            fcntl.fcntl(file, fcntl.F_SETFL, os.O_NONBLOCK)
-        on_failure.callback(server.forget, serial)
-        (pid, _, _), handles = server.ask(ipc.SPAWN, serial, [far_requests.fileno(), far_replies.fileno()])
-        if pid < 0 or not handles:
+    try:
+        (pid, _, _), files = server.ask(ipc.SPAWN, serial)
+        if len(files) < 4:
+            _close_all(files)
             number = -pid if pid < 0 else errno.EMFILE
             raise OSError(number, os.strerror(number))
-        files = [FileIO(handles[0]), replies, requests]
-        far_replies.close()
         if signal.getsignal(signal.SIGPIPE) == signal.SIG_IGN:
-            far_requests.close()
-        else:
-            files.append(far_requests)  # so that writing to a dead child cannot kill the host
-        child = ChildProcess(server, serial, pid, files)
-        on_failure.pop_all()
-    return child
+            files.pop().close()  # else this end is kept, so that writing to a dead child cannot kill the host
+        return ChildProcess(server, serial, pid, files)
+    except BaseException:
+        server.forget(serial)
+        raise
+
+
+def _close_all(files: list[FileIO]) -> None:
+    for file in files:
+        file.close()
 
 
 def _advice(number: int | None) -> str:

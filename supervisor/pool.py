@@ -15,8 +15,9 @@ from typing import IO, Any, Self
 from supervisor.batches import Batch, Batcher
 from supervisor.config import as_config
 from supervisor.errors import ConfigError, SandboxTerminated
+from supervisor.protocol import check_function_name
 from supervisor.sandbox import Sandbox
-from supervisor.session import StrPath, check_function_name
+from supervisor.session import StrPath
 from supervisor.startup import Functions
 from supervisor.templates.template import Template
 
@@ -156,7 +157,7 @@ class Pool:
         check_function_name(name)
         if self._stock.is_closed:
             raise closed_error()
-        return self._map(name, Batcher(items, self._config), return_exceptions)
+        return self._map(name, Batcher(items, self._config, is_shared=True), return_exceptions)
 
     def close(self) -> None:
         """End every child, those in use too."""

@@ -13,19 +13,26 @@ the child and use the conversation no more.
 
 import logging
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from math import inf
 from time import monotonic
-from typing import Any, NamedTuple
+from typing import Any
+
+import msgspec
 
 from supervisor import frames, ipc, outcomes, values
 from supervisor.config import Config
 from supervisor.errors import ConversionError, LimitExceeded, SandboxCrashed, SandboxError
 from supervisor.functions import OutputSink, failure_text
+from supervisor.ipc import METERED_PREFIX, Call, Returned, encode
 from supervisor.startup import Blueprint
 from supervisor.text import blanked, printable
+from supervisor.values import EXACT
 
 MAX_NESTING = 32
+
+_number, _unpack_integer, _METERED_SIZE = int.from_bytes, ipc.INTEGER_FRAME.unpack_from, ipc.METERED_FRAME.size
+_SECONDS_FOR_AN_ITEM, _LONGEST_NAP = 2e-6, 2e-3
 
 _RUNNING = (ipc.HostCall, ipc.FindModule, ipc.Log, ipc.Exceeded, ipc.Broken)  # whenever Lua code may run
 _OUTCOMES = (ipc.Returned, ipc.Raised, ipc.Rejected)
@@ -43,12 +50,12 @@ _EXPECTED: dict[type, frozenset[type]] = {
 _INTEGER_RUN = re.compile(rb"(?:%s.{8})+" % re.escape(ipc.INTEGER_PREFIX), re.DOTALL)
 
 
-class Question(NamedTuple):
+class Question(msgspec.Struct):
     """The child wants `function(*args)`."""
 
     name: str
     function: Callable[..., Any]
-    args: list[Any]
+    args: Sequence[Any]
     suspended: tuple[Any, ...]
 
 
@@ -56,7 +63,8 @@ class Conversation:
     def __init__(self, blueprint: Blueprint, config: Config, logger: logging.Logger) -> None:
         self.settings = settings = config._values
         self.errors = outcomes.ErrorReader(blueprint.template_name)
-        self.meters: ipc.Meters = (0, 0, 0, 0, 0, 0)
+        self._meters: ipc.Meters = ((0, 0, 0, 0), 0, 0, 0)
+        self._metered_frame = b""  # has later readings than those, unless it is empty
         self.deadline = inf
         self.depth = 0  # of questions being answered
         self.request: Any = None  # the one being served
@@ -72,17 +80,29 @@ class Conversation:
         self._logged = 0
         self._failure: tuple[str, Exception] | None = None  # of the latest host function to fail
 
+    def meters(self) -> ipc.Meters:
+        frame = self._metered_frame
+        readings: Any = ipc.METERED_FRAME.unpack(frame)[1:] if frame else self._meters[0]
+        sane: Any = tuple(reading if 0 <= reading < 2**62 else 0 for reading in readings)
+        return sane, *self._meters[1:]
+
+    def nap(self) -> float:
+        """How long the rest of a batch must take. Reading the pipe meanwhile would only slow the child's writes."""
+        return min((len(self.request.items) - len(self._results)) * _SECONDS_FOR_AN_ITEM, _LONGEST_NAP)
+
     def packer(self) -> values.Packer:
         return values.Packer(self._message_limit, self._integers)
 
-    def pack(self, args: tuple[Any, ...]) -> Any:
+    def call_request(self, name: str, args: tuple[Any, ...]) -> Call:
+        if type(name) is not str:
+            check_function_name(name)
         if len(args) <= self._few:
             for value in args:
-                if type(value) is not int or not -values.EXACT <= value <= values.EXACT:
+                if type(value) is not int or not -EXACT <= value <= EXACT:
                     break
             else:
-                return args
-        return self.packer().arguments(args)
+                return Call(name, args, True)
+        return Call(name, self.packer().arguments(args))
 
     def begin(
         self, request: ipc.Message, results: list[Any] | None = None, extra: tuple[float, int] | None = None
@@ -91,7 +111,7 @@ class Conversation:
 
         `extra` allows more seconds and a larger frame than the limits do.
         """
-        frame = ipc.frame(request)
+        payload = encode(request)
         if not self.depth:
             self.deadline = monotonic() + self._time_limit
             self._logged, self._failure = 0, None
@@ -101,21 +121,31 @@ class Conversation:
         if extra:
             self.deadline += extra[0]
             self._largest_frame = min(self._usual_frame + extra[1], ipc.MAX_FRAME)
-        return frame
+        return len(payload).to_bytes(4) + payload
 
     def receive(self, data: bytes) -> Any:
         """A Question, a reply, an exception to raise for the request, or None if more must be read."""
         inbox = self._inbox
+        if (
+            data[:5] == METERED_PREFIX
+            and len(data) == _METERED_SIZE
+            and type(self.request) is Call
+            and not inbox.pending
+        ):
+            self.request, self._metered_frame = None, data
+            return Returned(_unpack_integer(data)[0], False, None)
         try:
             while True:
                 if self._results is not None:
                     data = self._take_integers(data)
-                payload = inbox.next(data, self._largest_frame)
-                if payload is None:
-                    if monotonic() > self.deadline:
-                        raise self.overdue()
+                if not inbox.pending and frames.SMALL > len(data) - 4 == _number(data[:4]):
+                    message = frames.decode_small(data[4:])
+                elif (payload := inbox.next(data, self._largest_frame)) is not None:
+                    message = frames.decode(payload, self._elements)
+                elif monotonic() > self.deadline:
+                    raise self.overdue()
+                else:
                     return None
-                message = frames.decode(payload, self._elements)
                 kind = type(message)
                 if kind not in _EXPECTED[type(self.request)]:
                     raise ValueError(f"a {kind.__name__} message that it was not asked for")
@@ -123,11 +153,11 @@ class Conversation:
                 if step is not None:
                     if inbox.pending:
                         raise ValueError("more than it was asked for")
-                    if kind is not ipc.HostCall and kind is not ipc.FindModule:
+                    if type(step) is not Question:
                         self.request = None
                     return step
                 data = b""
-        except ValueError as error:
+        except frames.MALFORMED as error:
             raise SandboxCrashed(f"the child broke the protocol: it sent {printable(str(error)[:200])}") from None
 
     def answer(self, question: Question, result: Any, error: Exception | None = None) -> bytes:
@@ -138,7 +168,7 @@ class Conversation:
             raise self.overdue()
         if error is None:
             try:
-                if not (type(result) is int and -values.EXACT <= result <= values.EXACT) and result is not None:
+                if not (type(result) is int and -EXACT <= result <= EXACT) and result is not None:
                     packer = self.packer() if question.name else values.Packer(0, self._integers)
                     result = packer.pack(result, "result")
                 return ipc.frame(ipc.Answer(result))
@@ -184,12 +214,16 @@ class Conversation:
     def _fail(self, error: SandboxError, meters: ipc.Meters | None) -> Any:
         if self._results is not None:
             return self._add_results([error])
-        self.meters = meters or self.meters
+        self._note(meters)
         return error
 
     def _on_reply(self, message: Any) -> Any:
-        self.meters = message.meters or self.meters
+        self._note(message.meters)
         return message
+
+    def _note(self, meters: ipc.Meters | None) -> None:
+        if meters is not None:
+            self._meters, self._metered_frame = meters, b""
 
     def _on_batch_end(self, message: ipc.BatchEnd) -> Any:
         if not self._results:
@@ -214,7 +248,7 @@ class Conversation:
             self._logged = 0
 
     def _on_exceeded(self, message: ipc.Exceeded) -> Any:
-        self.meters = message.meters
+        self._note(message.meters)
         error = outcomes.limit_exceeded(message.limit, self.settings)
         error.output = message.output
         raise error
@@ -233,7 +267,7 @@ class Conversation:
             function = function.function
             if len(args) != 1 or type(args[0]) is not bytes or len(args[0]) > (self.settings["output_limit"] or inf):
                 raise ValueError("something other than its output buffer to an output sink")
-        else:
+        elif not values.SCALARS.issuperset(map(type, args)):
             values.check(args, 0)
         return self._question(name, function, args)
 
@@ -245,7 +279,7 @@ class Conversation:
         self.errors.remember(module["path"].decode(errors="replace"), module["source"] or b"")
         return module
 
-    def _question(self, name: str, function: Callable[..., Any], args: list[Any]) -> Question:
+    def _question(self, name: str, function: Callable[..., Any], args: Sequence[Any]) -> Question:
         self.depth += 1
         return Question(name, function, args, (self.request, self._results, self._largest_frame))
 
@@ -261,6 +295,11 @@ class Conversation:
         else:
             line = "\t".join(map(blanked, message.fields))
             self._logger.debug("%s", line[: self.settings["output_limit"] or None])
+
+
+def check_function_name(name: object) -> None:
+    if not isinstance(name, str):
+        raise TypeError(f"the name of a Lua function must be a str, not {type(name).__name__}")
 
 
 _HANDLERS: dict[type, Callable[[Conversation, Any], Any]] = {

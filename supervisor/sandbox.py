@@ -1,18 +1,21 @@
 """`Sandbox` and `run`: the blocking face."""
 
 import logging
-from collections.abc import Iterable, Iterator, Mapping
-from time import monotonic
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from time import monotonic, sleep
 from types import CoroutineType
 from typing import IO, Any, Self
 
 from supervisor import ipc
 from supervisor.batches import Batch, Batcher
 from supervisor.errors import SandboxError, SandboxTerminated
-from supervisor.protocol import Question
-from supervisor.session import Job, Session, Step, StrPath, T, check_function_name, stopped
+from supervisor.ipc import Returned
+from supervisor.protocol import Question, check_function_name
+from supervisor.session import Job, Session, Step, StrPath, T, stopped
 from supervisor.startup import Functions
 from supervisor.templates.template import Template
+
+_BUSY_PIPE = 32 << 10
 
 
 class Sandbox(Session):
@@ -43,7 +46,7 @@ class Sandbox(Session):
 
     def call(self, name: str, *args: Any) -> Any:
         """Call a global function. A dotted name reaches into tables."""
-        return self._exchange(self._call_request(name, args)).value
+        return self._exchange(self._talk.call_request(name, args)).value
 
     def execute(self, code: str | bytes, *args: Any, name: str | None = None) -> Any:
         """Run Lua text, with `args` as `...`. Errors call the text `name`."""
@@ -106,17 +109,19 @@ class Sandbox(Session):
     def _map(self, name: str, batcher: Batcher, return_exceptions: bool) -> Iterator[Any]:
         while batch := batcher.next():
             while True:
-                self._run_batch(name, batch, return_exceptions)
+                self._run_batch(name, batch, return_exceptions, batcher.gather_ahead)
                 batcher.learn(batch)
                 yield from batch.deliver(return_exceptions, deaths_too=False)
                 if not batch.items:
                     break
 
-    def _run_batch(self, name: str, batch: Batch, keep_going: bool) -> None:
+    def _run_batch(
+        self, name: str, batch: Batch, keep_going: bool, meanwhile: Callable[[], None] | None = None
+    ) -> None:
         started = monotonic()
         try:
             if batch.items:
-                self._exchange(batch.request(name, keep_going), batch.outcomes)
+                self._exchange(batch.request(name, keep_going), batch.outcomes, None, meanwhile)
         except SandboxTerminated as error:
             batch.note_death(error)
         batch.seconds = monotonic() - started
@@ -135,7 +140,11 @@ class Sandbox(Session):
             return done.value  # type: ignore[no-any-return]
 
     def _exchange(
-        self, request: ipc.Message, results: list[Any] | None = None, extra: tuple[float, int] | None = None
+        self,
+        request: ipc.Message,
+        results: list[Any] | None = None,
+        extra: tuple[float, int] | None = None,
+        meanwhile: Callable[[], None] | None = None,
     ) -> Any:
         child, talk = self._child, self._talk
         with child.lock:
@@ -143,10 +152,16 @@ class Sandbox(Session):
                 raise self._end(None)
             frame = talk.begin(request, results, extra)
             try:
-                while True:
+                if meanwhile:
                     child.write(frame, talk.deadline)
-                    while (step := talk.receive(child.read(talk.deadline))) is None:
-                        pass
+                    frame, began = b"", monotonic()
+                    meanwhile()
+                    talk.deadline += monotonic() - began
+                while True:
+                    while (step := talk.receive(data := child.exchange(frame, talk.deadline))) is None:
+                        frame = b""
+                        if results and len(data) < _BUSY_PIPE and (nap := talk.nap()) > ipc.SPIN_SECONDS:
+                            sleep(nap)
                     if type(step) is not Question:
                         break
                     try:
@@ -164,7 +179,7 @@ class Sandbox(Session):
                 if ending is cause:
                     raise
                 raise ending from None
-        if isinstance(step, SandboxError):
+        if type(step) is not Returned and isinstance(step, SandboxError):
             try:
                 raise step
             finally:

@@ -93,12 +93,13 @@ class Session:
 
     @property
     def usage(self) -> usage.Usage:
-        instructions, most_instructions, memory, most_memory, output, most_output = self._talk.meters
+        (instructions, most_instructions, *kib), base, output, most_output = self._talk.meters()
+        memory, most_memory = (max(0, int(reading * 1024) - base) for reading in kib)
         process = usage.measure(self.pid) if self.alive else None
         fate = self._child.fate if self._is_launched else None
         return usage.Usage(
             usage.Meter(memory, most_memory, self._settings["memory_limit"]),
-            usage.Meter(instructions, most_instructions, self._settings["instruction_limit"]),
+            usage.Meter(int(instructions), int(most_instructions), self._settings["instruction_limit"]),
             usage.Meter(output, most_output, self._settings["output_limit"]),
             *(process or (fate[1:] if fate else (0.0, 0))),
         )
@@ -114,11 +115,6 @@ class Session:
 
     # Requests
 
-    def _call_request(self, name: str, args: tuple[Any, ...]) -> ipc.Call:
-        if type(name) is not str:
-            check_function_name(name)
-        return ipc.Call(name, self._talk.pack(args))
-
     def _execute_request(
         self, code: str | bytes, args: tuple[Any, ...], name: str | None, expression: bool = False
     ) -> ipc.Execute:
@@ -128,7 +124,7 @@ class Session:
             raise ConversionError(
                 f"{name}: the code is larger than message_limit ({self._settings['message_limit']} bytes)"
             )
-        request = ipc.Execute(source, b"@" + os.fsencode(name), self._talk.pack(args), False)
+        request = ipc.Execute(source, b"@" + os.fsencode(name), self._talk.packer().arguments(args), False)
         if not expression and not self._has_started_up:
             request.is_startup = self._has_started_up = True
         self._talk.errors.remember(name, source)
@@ -278,11 +274,6 @@ class Session:
             if self._state_file is not None:
                 self._state_file.release()
         return self._ended() if is_ours or cause is None else cause
-
-
-def check_function_name(name: object) -> None:
-    if not isinstance(name, str):
-        raise TypeError(f"the name of a Lua function must be a str, not {type(name).__name__}")
 
 
 def stopped(reason: str | None) -> SandboxTerminated:

@@ -35,7 +35,7 @@ class Blueprint:
 
         planner = plan.Planner(settings["lua"] in ipc.INTEGER_ENGINES)
         env_plan = planner.plan(template)
-        specials = [level.special for level in env_plan.levels if level.special and level.special[0] == plan.PYTHON]
+        specials = plan.python_specials(env_plan)
         for special in specials:
             special[1] = shipping.dumps(shipping.detached(special[1]), f"special {special[2]}")
         host_functions = [_host_function(planner, *entry) for entry in (functions or {}).items()]

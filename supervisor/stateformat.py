@@ -1,6 +1,5 @@
 """The bytes of saved state; docs/state.md gives the format. Everything here takes its input as hostile."""
 
-import hashlib
 import struct
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -26,8 +25,14 @@ def size_allowance(memory_limit: int) -> int:
     return 4 * memory_limit + (16 << 20) if memory_limit else (1 << 32) - (1 << 20)
 
 
+def _digest(payload: bytes) -> bytes:
+    import hashlib  # only the host needs it, and it would bring OpenSSL into every child
+
+    return hashlib.sha256(payload).digest()
+
+
 def seal(payload: bytes) -> bytes:
-    return _HEADER.pack(MAGIC, VERSION, len(payload), hashlib.sha256(payload).digest()) + payload
+    return _HEADER.pack(MAGIC, VERSION, len(payload), _digest(payload)) + payload
 
 
 def unseal(data: bytes) -> tuple[bytes, bool]:
@@ -48,7 +53,7 @@ def unseal(data: bytes) -> tuple[bytes, bool]:
     payload = data[HEADER_SIZE:]
     if len(payload) != length:
         raise StateError(f"the state is damaged: it has {len(payload)} bytes of data where {length} were written")
-    if hashlib.sha256(payload).digest() != digest:
+    if _digest(payload) != digest:
         raise StateError("the state is damaged: its checksum is wrong")
     return payload, False
 

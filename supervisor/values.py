@@ -1,7 +1,8 @@
 """Plain data on the Python side: what may cross, what it costs, and how a refusal names its place.
 
-Values bound for Lua are *packed*: strings become bytes, and a container becomes `[container, keys of its nested
-containers]`, or stays a bare dict if it has none. The far end can then hand each container to lupa whole.
+Values bound for Lua are *packed*: they are copied, so that no container occurs twice, and strings become bytes. A list
+needs a mark in Lua, so a container that is or holds one becomes `[container, keys of those that are or hold one]`. Any
+other dict stays bare, and the far end hands it to lupa whole.
 Values from Lua arrive as ordinary Python data, which `check` vets.
 """
 
@@ -16,8 +17,8 @@ ELEMENT_SIZE = 16
 UNLIMITED = 1 << 62
 EXACT = 1 << 53  # every engine holds the integers up to here
 
-_SCALARS = frozenset({type(None), bool, int, float, str, bytes})
-_LEAVES = _SCALARS - {type(None)}
+SCALARS = frozenset({type(None), bool, int, float, str, bytes})
+_LEAVES = SCALARS - {type(None)}
 _PLACE_PARTS = 12
 
 
@@ -105,7 +106,13 @@ class Packer:
             raise refusal.explain(root) from None
 
     def arguments(self, args: Sequence[Any]) -> list[Any]:
-        return [self.pack(value, f"args[{index}]") for index, value in enumerate(args)]
+        packed = []
+        try:
+            for value in args:
+                packed.append(self._value(value, 1))
+        except Refused as refusal:
+            raise refusal.explain(f"args[{len(packed)}]") from None
+        return packed
 
     def _value(self, value: Any, depth: int) -> Any:
         # One frame for each level of nesting, and the common scalars inline: this is most of the cost of a record.
@@ -148,7 +155,7 @@ class Packer:
                     self.size = size - ELEMENT_SIZE
                     item = self._value(item, depth + 1)
                     size = self.size
-                    if type(item) is list or type(item) is dict:
+                    if type(item) is list:
                         nested.append(slot)
                 packed[slot] = item
         except (Refused, UnicodeEncodeError) as error:
@@ -171,8 +178,8 @@ def check(value: Any, depth: int = 1) -> None:
             raise ValueError("a key is not a scalar")
         items, plain = value.values(), _LEAVES
     elif kind is list:
-        items, plain = value, _SCALARS
-    elif kind in _SCALARS:
+        items, plain = value, SCALARS
+    elif kind in SCALARS:
         return
     else:
         raise ValueError(f"{kind.__name__} is not plain data")

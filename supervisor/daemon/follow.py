@@ -21,7 +21,7 @@ from typing import Any
 
 from supervisor.daemon.backend import Position
 
-_BLOCK = 256 << 10
+_BLOCK = 128 << 10
 _MARK = 256  # bytes under each of the two checksums
 _COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".lz4", ".zip")
 

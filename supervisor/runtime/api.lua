@@ -1,7 +1,7 @@
 -- What a sandbox adds to an env: output, print, read_config, host functions, and modules from the host.
 -- A Python callable never leaves this file. It cannot push a string while memory is capped, so it answers with how
 -- its answer is to be taken: 0 and a value, 1 and a table that holds the value, or 2 and a table that holds an error.
-local std, kit, meter, python = ...
+local std, kit, meter, calls, provided, python = ...
 local G = std.library
 local error, next, rawequal, rawget, rawset, select = G.error, G.next, G.rawequal, G.rawget, G.rawset, G.select
 local tostring, type, real_metatable, sub = G.tostring, G.type, G.debug.getmetatable, G.string.sub
@@ -37,6 +37,7 @@ end
 -- Appends the arguments, or returns the text of an error.
 local function append_all(name, ...)
   local count = select("#", ...)
+  meter.has_output = true
   local outcome = count > MANY and 1 or append(...)
   if outcome == FULL then return "output_limit exceeded" end
   if outcome ~= DONE then return append_slowly(name, outcome, { ... }, count) end
@@ -51,6 +52,7 @@ end
 local function new_print(env, is_logging)
   return function(...)
     local count = select("#", ...)
+    meter.has_output = true
     if not is_logging or count == 0 then
       python.print()
       return
@@ -99,8 +101,8 @@ function std.find_in_host(name, context)
   return nil, "error loading module '" .. name .. "' from file '" .. found.path .. "':\n\t" .. sub(problem, 1, 4096)
 end
 
--- Adds the three functions, bar any that the template has put there itself.
-function api.install(context, is_logging)
+-- Adds the three functions, bar any that the template or the host has put there itself.
+local function install(context, is_logging)
   local env = context.env
   for name, value in next, { output = output, print = new_print(env, is_logging), read_config = read_config } do
     local present = rawget(env, name)
@@ -109,11 +111,15 @@ function api.install(context, is_logging)
   end
 end
 
--- The last step: settings that take things away, and string methods from the env's own library.
-function api.finish(context, disabled, removed, files_granted, seed, more_seed)
-  context.disabled, context.removed, context.files_granted = disabled, removed, files_granted
+-- The last step of building the env.
+function api.finish(context, instruction_limit, is_logging, files_granted, seed, more_seed, disabled, removed)
+  install(context, is_logging)
+  context.files_granted = files_granted
+  if disabled then context.disabled, context.removed = disabled, removed end
   kit.finish(context)
   real_metatable("").__index = type(context.strings) == "table" and context.strings or {}
+  provided.mark(context)
+  calls.prepare(context, instruction_limit)
   if meter.version >= 5.4 then G.math.randomseed(seed, more_seed) else G.math.randomseed(seed % 2 ^ 31) end
 end
 

@@ -1,5 +1,6 @@
 -- Runs the script's code for the host: one call, or a batch of them, each on a fresh budget.
 -- A call answers with a count and a value: 0 or 1 and the result, more and a table of the results, or -1 and a report.
+-- The meter's readings follow.
 local std, kit, meter, guards, python, replies = ...
 local G = std.library
 local error, next, rawget, select, tostring, type = G.error, G.next, G.rawget, G.select, G.tostring, G.type
@@ -7,10 +8,10 @@ local pcall, xpcall, unpack = G.pcall, guards.xpcall, G.table.unpack or G.unpack
 local sethook, traceback, real_metatable = G.debug.sethook, G.debug.traceback, G.debug.getmetatable
 local char, gmatch, match, pack, sub = G.string.char, G.string.gmatch, G.string.match, G.string.pack, G.string.sub
 local number_type, time, write = G.math.type, G.os.time, replies.write
-local compile, tick, forget_hooks = kit.parts.compile, meter.tick, meter.forget_hooks
+local compile, tick, forget_hooks, readings = kit.parts.compile, meter.tick, meter.forget_hooks, meter.readings
 
 local FIRST_PERIOD = 100
-local OWN_INSTRUCTIONS = 30  -- what getting into and out of a call takes; the script does not pay for it
+local OWN_INSTRUCTIONS = 40  -- what getting into and out of a call takes; the script does not pay for it
 local LONGEST_TEXT = 16384
 
 local calls = {}
@@ -141,10 +142,11 @@ local function outcome(ok, ...)
   return count, (...)
 end
 
-local function finish(count, value)
-  local used = meter.used
-  meter.used = false
-  return count, value, used, meter.peak
+local function finish(ok, ...)
+  local count, value = 1, ...
+  if not ok or select("#", ...) ~= 1 then count, value = outcome(ok, ...) end
+  meter.latest, meter.used = meter.used, false
+  return count, value, readings()
 end
 
 local function run(target, ...)
@@ -154,14 +156,32 @@ local function run(target, ...)
     sethook(tick, "", first_period + OWN_INSTRUCTIONS)
   end
   meter.used = first_period or 0
-  return finish(outcome(protected(target, note_traceback, ...)))
+  return finish(protected(target, note_traceback, ...))
 end
 calls.run = run
 
 -- From inside a host function: on the budget of the call that is already running.
 function calls.run_nested(target, ...)
   local count, value = outcome(protected(target, note_traceback, ...))
-  return count, value, meter.used or 0, meter.peak
+  return count, value, readings()
+end
+
+-- An integer, the commonest result, is sent from here, ahead of the way back through Python; ipc.py has the frames.
+
+local function answer(ok, ...)
+  local value = ...
+  if not ok or meter.has_output or select("#", ...) ~= 1 or number_type(value) ~= "integer" then
+    return finish(ok, ...)
+  end
+  meter.latest, meter.used = meter.used, false
+  write(replies, pack(">I4Bi8dddd", 41, 0xc1, value, readings()))
+end
+
+-- Like `run`, but returns nothing if it has answered the host itself.
+calls.run_and_answer = not pack and run or function(target, ...)
+  if first_period then sethook(tick, "", first_period + OWN_INSTRUCTIONS) end
+  meter.call, meter.used, meter.has_output = meter.call + 1, first_period or 0, false
+  return answer(xpcall(target, note_traceback, ...))
 end
 
 local function integer_frame(value)
@@ -173,25 +193,36 @@ local function integer_frame(value)
   return char(0, 0, 0, 9, 0xd3, 0, 0, 0, 0, (high - second) / 256, second, (low - fourth) / 256, fourth)
 end
 
--- Each result is written before the next item starts, so however the process ends, the host knows where it was.
--- Stops early once a second or two has gone by, or when Python says so. Returns the latest and the largest cost.
-function calls.batch(target, items, total, is_nested)
-  local run_one, stop_after = is_nested and calls.run_nested or run, time() + 1
-  local most, count, value, used = 0, nil, nil, 0
-  for index = 1, total do
-    local item = items[index]
-    items[index] = false
-    count, value, used = run_one(target, item)
-    if used > most then most = used end
-    local frame = count == 1 and integer_frame(value)
-    if frame then
-      write(replies, frame)
-    elseif not python.deliver(count, value) then
-      break
-    end
-    if time() > stop_after then break end
+local function deliver(ok, ...)
+  local used = meter.used
+  local frame = ok and select("#", ...) == 1 and integer_frame((...))
+  if not frame then
+    local count, value = finish(ok, ...)
+    return python.deliver(count, value)
   end
-  return used, most, meter.peak
+  meter.latest, meter.used = used, false
+  if used > meter.most then meter.most = used end
+  write(replies, frame)
+  return true
+end
+
+-- Each result is written before the next item starts, so however the process ends, the host knows where it was.
+-- Stops early once a second or two has gone by, or when Python says so.
+function calls.batch(target, items, total, is_nested)
+  local stop_after = time() + 1
+  for index = 1, total do
+    local item, go_on = items[index], nil
+    items[index] = false
+    if is_nested then
+      go_on = python.deliver(outcome(protected(target, note_traceback, item)))
+    else
+      if forget_hooks then forget_hooks() end
+      if first_period then sethook(tick, "", first_period + OWN_INSTRUCTIONS) end
+      meter.call, meter.used = meter.call + 1, first_period or 0
+      go_on = deliver(protected(target, note_traceback, item))
+    end
+    if not go_on or (index % 8 == 1 or meter.latest > FIRST_PERIOD) and time() > stop_after then break end
+  end
 end
 
 return calls

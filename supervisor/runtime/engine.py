@@ -48,22 +48,22 @@ class Engine:
 
         callbacks = callbacks | {"is_lifted": self.is_lifted, "memory_used": self.memory_used}
         python = lua.table_from({name.encode(): callback for name, callback in callbacks.items()})
-        wrap, replies = load("prepare")
+        wrap, self._replies = load("prepare")
         meter = load("meter", python)
         guards = load("guards", meter, python)
         self.builder = builder = Builder(lua)
         std, kit = builder.std, builder.kit_table
-        calls = load("calls", std, kit, meter, guards, python, replies)
-        api = load("api", std, kit, meter, python)
+        calls = load("calls", std, kit, meter, guards, python, self._replies)
         provided = load("provided", std)
+        api = load("api", std, kit, meter, calls, provided, python)
         save, restore = load("save", std, kit, provided), load("restore", std, kit, provided)
 
-        self.run = calls[b"run"]  # these two run the script, on the main thread, where its hook is
-        self.batch = calls[b"batch"]
+        # These run the script, on the main thread, where its hook is.
+        self.run, self.run_and_answer, self.batch = calls[b"run"], calls[b"run_and_answer"], calls[b"batch"]
         helpers = {
-            **{name: meter[name.encode()] for name in ("collect", "tune")},
+            **{name: meter[name.encode()] for name in ("collect", "readings", "set_cap")},
             **{name: std[b"library"][name.encode()] for name in ("rawequal", "tostring")},
-            **{name: provided[name.encode()] for name in ("mark", "mark_startup")},
+            **{name: provided[name.encode()] for name in ("mark_startup",)},
             **{f"calls_{name.decode()}": value for name, value in calls.items()},
             **{f"restore_{name.decode()}": value for name, value in restore.items()},
             **{name.decode(): value for name, value in api.items()},
@@ -98,6 +98,17 @@ class Engine:
                 return False
         self._set_cap(self._cap, True)
         return True
+
+    def set_limit(self, limit: int) -> None:
+        """Allow `limit` bytes on top of what is in use now."""
+        self.limit, self.base = limit, self.memory_used(True)
+        self._cap = self.base + limit if limit else _NO_CAP
+        self.helpers.set_cap(float(self._cap))
+
+    def close(self) -> None:
+        """Give up the descriptor, for another engine to take."""
+        self.lift()
+        self.lua.execute(b"(...):close()", self._replies)
 
     def exempt(self, size: int) -> None:
         """Count `size` more bytes as ours rather than the script's."""

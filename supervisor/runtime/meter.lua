@@ -17,14 +17,25 @@ local meter = {
   limit = false,  -- instructions in one call, if they are limited
   used = false,  -- charged to the running call; false between calls
   call = 0,  -- numbers the calls; a coroutine is armed once in each
+  has_output = false,  -- whether this call may have changed the output buffer
   thread = false,  -- the running coroutine
+  latest = 0,  -- charged to the latest call that ended
+  most = 0,  -- and to the costliest
   peak = 0,  -- the most memory seen, in KiB
   cap = 0,  -- the allocator's limit, in bytes
 }
 
+function meter.readings()
+  local latest, kib = meter.used or meter.latest, collectgarbage("count") or meter.peak
+  if latest > meter.most then meter.most = latest end
+  if kib > meter.peak then meter.peak = kib end
+  return latest, meter.most, kib, meter.peak
+end
+
 function meter.exceeded(limit)
   local is_memory = limit == "memory_limit"
-  pcall(python.exceeded, is_memory, meter.used or 0, meter.peak)
+  meter.latest, meter.used = meter.used or meter.latest, false
+  pcall(python.exceeded, is_memory)
   -- Only a full stack or heap gets here. The host knows these two statuses.
   exit(is_memory and 71 or 72)
 end
@@ -110,6 +121,11 @@ function meter.tune()
   local wanted, former = pause_for(kib * 1024), pause
   if wanted ~= former then set_pause(wanted) end
   if wanted < former then collectgarbage() end
+end
+
+function meter.set_cap(cap)
+  meter.cap, meter.peak = cap, 0
+  meter.tune()
 end
 
 function meter.collect()

@@ -35,6 +35,10 @@ class Plan(msgspec.Struct, array_like=True):
     levels: list[Level]
 
 
+def python_specials(plan: Plan) -> list[list[Any]]:
+    return [level.special for level in plan.levels if level.special and level.special[0] == PYTHON]
+
+
 def split(name: str) -> list[bytes]:
     return name.encode().split(b".")
 

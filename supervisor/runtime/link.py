@@ -1,0 +1,63 @@
+"""The child's end of the pipes."""
+
+import os
+import select
+from io import FileIO
+from os import sched_yield, write
+from time import monotonic
+from typing import Any
+
+import msgspec
+
+from supervisor.ipc import (
+    LONG_WAIT,
+    MAX_FRAME,
+    READ_SIZE,
+    REPLY_FD,
+    REQUEST_FD,
+    SPIN_SECONDS,
+    FromHost,
+    Inbox,
+    Message,
+    encode,
+)
+
+_USUAL_SIZE = select.PIPE_BUF
+decode = msgspec.msgpack.Decoder(FromHost).decode
+
+
+class Link:
+    def __init__(self) -> None:
+        self._inbox = Inbox()
+        self._polling_pays = True
+        self._read = FileIO(REQUEST_FD, closefd=False).read
+        self._readable = select.poll()
+        self._readable.register(REQUEST_FD, select.POLLIN)
+
+    def send(self, message: Message) -> int:
+        """Returns the size of the frame."""
+        payload = encode(message)
+        frame = len(payload).to_bytes(4) + payload
+        written = write(REPLY_FD, frame)
+        while written < len(frame):
+            written += write(REPLY_FD, memoryview(frame)[written:])
+        return written
+
+    def receive(self) -> Any:
+        """The host sends one frame and then waits, so a read never holds part of the next. Exits at end of file."""
+        read, size = self._read, _USUAL_SIZE
+        while True:
+            stop_polling = monotonic() + SPIN_SECONDS
+            while (data := read(size)) is None:
+                if self._polling_pays and monotonic() < stop_polling:
+                    sched_yield()
+                else:
+                    self._readable.poll()
+                    self._polling_pays = monotonic() < stop_polling + LONG_WAIT
+            if size == _USUAL_SIZE > len(data) > 0:  # a short frame is written, and so read, in one piece
+                return decode(data[4:])
+            if not data:
+                os._exit(0)
+            if (payload := self._inbox.next(data, MAX_FRAME)) is not None:
+                return decode(payload)
+            size = READ_SIZE
