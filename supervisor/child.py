@@ -59,7 +59,7 @@ class Child:
         return confine.confine(start.walls, self._mapped)
 
     def _rehearse(self) -> None:
-        """Go through a child's usual steps. In the server this fills Python's caches; in a spare it takes the faults."""
+        """A child's usual steps: in the server they fill Python's caches, and in a spare they take the faults."""
         confine.rehearse()
         self._understudy.start(link.decode(_SAMPLE_START))
         for request in _SAMPLE_REQUESTS:

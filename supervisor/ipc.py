@@ -18,6 +18,7 @@ INTEGER_ENGINES = frozenset({"5.3", "5.4", "5.5"})
 MAX_FRAME = (1 << 32) - 1
 MAX_ERROR_TEXT = 16 << 10
 MAX_LAST_OUTPUT = 1 << 16
+BATCH_RESULTS = 1 << 20  # a batch stops after this many bytes of results, so that the host holds no more
 READ_SIZE = 1 << 16
 SPIN_SECONDS = 200e-6  # how long either end polls, yielding the core, before it blocks
 LONG_WAIT = 2e-3  # after a wait this long it blocks at once

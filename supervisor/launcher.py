@@ -85,9 +85,14 @@ class _Server:
                 cause = printable(complaint.strip().splitlines()[-1])
                 raise ConfinementError(f"the fork server for Lua {engine} did not start: {cause}")
             self.control.settimeout(_PATIENCE)
-            self.close = weakref.finalize(self, ours.pop_all().close)
-            self.close.atexit = False  # the program's own exit handlers may still use their sandboxes
+            self._resources = ours.pop_all()
         _all_servers.add(self)
+
+    def close(self) -> None:
+        if hasattr(self, "_resources"):
+            self._resources.close()
+
+    __del__ = close
 
     def ask(self, order: int, serial: int) -> tuple[list[int], list[FileIO]]:
         """Raises ConnectionError or TimeoutError if the server is gone or stuck."""

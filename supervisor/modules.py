@@ -11,6 +11,7 @@ from supervisor.text import lua_source, printable
 from supervisor.values import UNLIMITED
 
 _NAME = re.compile(r"[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*")
+_VERSION_IN_PATH = re.compile(r"lua[/-]?(5\.\d)\b")
 
 
 def search_templates(setting: str | None) -> list[str]:
@@ -23,6 +24,7 @@ class ModuleFinder:
         settings = config._values
         self.lua_templates = search_templates(settings["path"])
         self.c_templates = search_templates(settings["cpath"])
+        self._version = settings["lua"].replace("luajit", "5.1")
         self._disabled = list(settings["disabled_modules"] or ())
         self._edited = list(settings["remove_entries"] or ())
         self._largest = settings["message_limit"] or UNLIMITED
@@ -42,6 +44,13 @@ class ModuleFinder:
                 # One file can answer to several names, such as "a" and "a.init".
                 if is_lua and any(self._is_file_of(disabled, path) for disabled in self._disabled):
                     raise HostError(f"module '{name}' is disabled")
+                # One that is for another engine may well load, and then crash.
+                versions = [] if is_lua else _VERSION_IN_PATH.findall(os.path.realpath(path))
+                if versions and versions[-1] != self._version:
+                    raise HostError(
+                        f"error loading module '{name}' from file '{path}':\n\tby its path it is built for another Lua "
+                        f"engine, {versions[-1]}, than this Lua {self._version}"
+                    )
                 aliases = [name, *(edited for edited in self._edited if self._is_file_of(edited, path))]
                 return {
                     "path": os.fsencode(path),

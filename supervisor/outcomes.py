@@ -3,7 +3,6 @@
 import os
 import re
 import signal
-from collections import deque
 from collections.abc import Mapping
 from typing import Any
 
@@ -55,10 +54,11 @@ class ErrorReader:
 
     def __init__(self, template_name: str) -> None:
         self._template_name = template_name
-        self._chunks: deque[tuple[str, bytes]] = deque(maxlen=16)
+        self._chunks: dict[str, tuple[bytes, ...]] = {}  # replaced rather than changed, since threads share it
 
     def remember(self, name: str, source: bytes) -> None:
-        self._chunks.appendleft((name, source if len(source) < 1 << 18 else b""))
+        sources = (source, *self._chunks.get(name, ())[:7]) if len(source) < 1 << 16 else ()
+        self._chunks = dict(list(self._chunks.items())[-31:]) | {name: sources}
 
     def read(self, raised: ipc.Raised) -> errors.LuaError:
         message = _OWN_POSITION.sub("", self._text(raised.message))
@@ -89,13 +89,13 @@ class ErrorReader:
         """As text, with the file names that Lua cut short made whole."""
         text = printable(data[: ipc.MAX_ERROR_TEXT], "\n\t")
         if "..." in text:
-            for name in {printable(name) for name, _ in self._chunks if len(name) > 50}:
+            for name in {printable(name) for name in self._chunks if len(name) > 50}:
                 for kept in range(48, 58):
                     text = text.replace(f"...{name[-kept:]}:", f"{name}:")
         return text
 
     def _position(self, text: str) -> tuple[str, int] | None:
-        for name, _ in self._chunks:
+        for name in self._chunks:
             if text.startswith(f"{name}:") and (match := re.match(r":(\d{1,9}):", text[len(name) :])):
                 return name, int(match[1])
         match = _POSITION.match(text)
@@ -104,7 +104,7 @@ class ErrorReader:
     def _mentions(self, chunk: str | None, line: int | None, name: str) -> bool:
         """Whether the line at fault names the library, and so the missing field is not one of the script's own."""
         library = re.compile(rb"\b%s\b" % re.escape(name.split(".")[-2].encode()))
-        sources = [source for known, source in self._chunks if known == chunk and source]
+        sources = self._chunks.get(chunk or "")
         return not sources or any(
             library.search(text) for source in sources for text in source.splitlines()[max(0, (line or 1) - 2) : line]
         )

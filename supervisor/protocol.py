@@ -22,7 +22,7 @@ import msgspec
 
 from supervisor import frames, ipc, outcomes, values
 from supervisor.config import Config
-from supervisor.errors import ConversionError, LimitExceeded, SandboxCrashed, SandboxError
+from supervisor.errors import ConversionError, SandboxCrashed, SandboxError, SandboxTerminated
 from supervisor.functions import OutputSink, failure_text
 from supervisor.ipc import METERED_PREFIX, Call, Returned, encode
 from supervisor.startup import Blueprint
@@ -77,6 +77,7 @@ class Conversation:
         self._few = min(8, (self._message_limit or values.UNLIMITED) // values.ELEMENT_SIZE)
         self._inbox = ipc.Inbox()
         self._results: Any = None
+        self._result_bytes = self._frame_size = 0  # of a batch so far, and of the frame at hand
         self._logged = 0
         self._failure: tuple[str, Exception] | None = None  # of the latest host function to fail
 
@@ -118,6 +119,7 @@ class Conversation:
         elif self.depth > MAX_NESTING:
             raise SandboxError(f"host functions have called back into the sandbox more than {MAX_NESTING} deep")
         self.request, self._results, self._largest_frame = request, results, self._usual_frame
+        self._result_bytes = 0
         if extra:
             self.deadline += extra[0]
             self._largest_frame = min(self._usual_frame + extra[1], ipc.MAX_FRAME)
@@ -141,7 +143,7 @@ class Conversation:
                 if not inbox.pending and frames.SMALL > len(data) - 4 == _number(data[:4]):
                     message = frames.decode_small(data[4:])
                 elif (payload := inbox.next(data, self._largest_frame)) is not None:
-                    message = frames.decode(payload, self._elements)
+                    message, self._frame_size = frames.decode(payload, self._elements), len(payload)
                 elif monotonic() > self.deadline:
                     raise self.overdue()
                 else:
@@ -163,7 +165,7 @@ class Conversation:
     def answer(self, question: Question, result: Any, error: Exception | None = None) -> bytes:
         """The frame that tells the child what `question.function` returned, or that it raised `error`."""
         self.depth -= 1
-        self.request, self._results, self._largest_frame = question.suspended
+        self.request, self._results, self._largest_frame, self._result_bytes = question.suspended
         if monotonic() > self.deadline:
             raise self.overdue()
         if error is None:
@@ -180,7 +182,9 @@ class Conversation:
         self._failure = text, error
         return ipc.frame(ipc.Refusal(text.encode(errors="replace")))
 
-    def overdue(self) -> LimitExceeded:
+    def overdue(self) -> SandboxTerminated:
+        if self._inbox.pending and len(self._inbox.pending) < ipc.READ_SIZE:  # a longer one may just have been late
+            return SandboxCrashed("the child broke the protocol: it stalled in the middle of a frame")
         return outcomes.limit_exceeded("time_limit", self.settings)
 
     # Outcomes
@@ -195,7 +199,7 @@ class Conversation:
         elif type(value) is not int:
             values.check(value)
         if self._results is not None:
-            return self._add_results([value])
+            return self._add_results([value], self._frame_size)
         return self._on_reply(message)
 
     def _on_raised(self, message: ipc.Raised) -> Any:
@@ -213,7 +217,7 @@ class Conversation:
 
     def _fail(self, error: SandboxError, meters: ipc.Meters | None) -> Any:
         if self._results is not None:
-            return self._add_results([error])
+            return self._add_results([error], self._frame_size)
         self._note(meters)
         return error
 
@@ -236,13 +240,14 @@ class Conversation:
         if run := _INTEGER_RUN.match(pending):
             numbers = [number for (number,) in ipc.INTEGER_FRAME.iter_unpack(run[0])]
             del pending[: run.end()]
-            self._add_results(numbers)
+            self._add_results(numbers, 0)
         return b""
 
-    def _add_results(self, results: list[Any]) -> None:
-        if len(self._results) + len(results) > len(self.request.items):
-            raise ValueError("more results than there were items")
+    def _add_results(self, results: list[Any], size: int) -> None:
+        if len(self._results) + len(results) > len(self.request.items) or self._result_bytes > ipc.BATCH_RESULTS:
+            raise ValueError("more results than a batch may have")
         self._results += results
+        self._result_bytes += size
         if not self.depth:  # the next item starts now, with limits of its own
             self.deadline = monotonic() + self._time_limit
             self._logged = 0
@@ -281,7 +286,7 @@ class Conversation:
 
     def _question(self, name: str, function: Callable[..., Any], args: Sequence[Any]) -> Question:
         self.depth += 1
-        return Question(name, function, args, (self.request, self._results, self._largest_frame))
+        return Question(name, function, args, (self.request, self._results, self._largest_frame, self._result_bytes))
 
     def _on_log(self, message: ipc.Log) -> None:
         if self.settings["log_level"] != 7:

@@ -9,6 +9,7 @@ import functools
 import logging
 import os
 from collections.abc import Callable, Generator, Mapping
+from contextlib import suppress
 from math import inf
 from typing import IO, Any, NamedTuple, TypeVar
 
@@ -149,7 +150,8 @@ class Session:
         ready = yield Step(self._blueprint.start, (self._blueprint.extra_seconds, 0))
         self._walls = self._blueprint.walls_in_force(ready)
         if request is not None:
-            yield Step(request)
+            with suppress(ConversionError):  # of what the script returned, which nobody asked for
+                yield Step(request)
         if self._state_file is not None:
             yield from self._restoring_file(self._state_file)
 

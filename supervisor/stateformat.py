@@ -14,7 +14,7 @@ VERSION = 1
 _HEADER = struct.Struct(">8sHQ32s")
 HEADER_SIZE = _HEADER.size
 _LUA_SANDBOX = b"if _PRESERVATION_VERSION"
-_MOST_TOKENS = 4100
+MOST_TOKENS = 512
 
 _END, _REFERENCE, _STRING, _TABLE, _VALUE, _NEGATIVE_ZERO = b"erstvz"
 _decode_chunk: Any = msgspec.msgpack.Decoder(tuple[bytes, list[bool | int | float | bytes]]).decode
@@ -74,7 +74,7 @@ def chunks(payload: bytes) -> Iterator[tuple[bytes, list[Any]]]:
             kinds, values = _decode_chunk(memoryview(payload)[start:offset])
         except msgspec.DecodeError as error:
             raise StateError(f"the state is damaged: {error}") from None
-        if offset > len(payload) or not len(kinds) == len(values) <= _MOST_TOKENS:
+        if offset > len(payload) or not len(kinds) == len(values) <= MOST_TOKENS:
             raise StateError("the state is damaged: a chunk has the wrong size")
         for kind, value in zip(kinds, values, strict=True):
             cls = type(value)

@@ -1,6 +1,5 @@
 """`luasup`, the command line."""
 
-import os
 import sys
 import warnings
 from importlib import import_module
@@ -64,10 +63,6 @@ def main() -> NoReturn:
         code = exits.INTERRUPTED
     except SandboxError as error:
         code = exits.report(error)
-    except BrokenPipeError:
-        code = exits.BROKEN_PIPE
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or the flush at exit complains again
     except OSError as error:
-        code = exits.USAGE
-        exits.say(printable(f"{error.filename}: {error.strerror}" if error.filename else str(error)))
+        code = exits.report_os_error(error)
     sys.exit(code)

@@ -16,7 +16,7 @@ from rich.progress import track
 
 from supervisor import Config, Sandbox, templates
 from supervisor.cli import exits
-from supervisor.cli.options import sandbox_options
+from supervisor.cli.flags import sandbox_options
 from supervisor.ipc import ENGINES
 from supervisor.text import lua_source, to_utf8
 

@@ -41,8 +41,11 @@ class Console:
         """Bytes pass to a file or a pipe as they are, and to a terminal with control characters escaped."""
         if data:
             self._at_line_start = data.endswith(b"\n")
-            self._stream.write(printable(data, "\n\t").encode() if self._is_terminal else data)
-            self._stream.flush()
+            try:
+                self._stream.write(printable(data, "\n\t").encode() if self._is_terminal else data)
+                self._stream.flush()
+            except OSError as error:  # in a host function an ordinary exception would go to the script, to be caught
+                raise SystemExit(exits.report_os_error(error)) from None
 
     def end_line(self) -> None:
         if not self._at_line_start:

@@ -1,5 +1,6 @@
 """Exit codes, and how an error is told to a person."""
 
+import os
 import sys
 
 from supervisor import (
@@ -43,3 +44,13 @@ def report(error: SandboxError) -> int:
         text += f"\n{error.traceback}" if error.traceback else ""
     say(text + "".join(f"\nhint: {note}" for note in getattr(error, "__notes__", ())))
     return code_for(error)
+
+
+def report_os_error(error: OSError) -> int:
+    os.dup2(
+        os.open(os.devnull, os.O_WRONLY), 1
+    )  # if it was about standard output, the flush at exit would complain again
+    if isinstance(error, BrokenPipeError):
+        return BROKEN_PIPE
+    say(printable(f"{error.filename}: {error.strerror}" if error.filename else str(error)))
+    return USAGE

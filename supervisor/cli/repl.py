@@ -11,7 +11,7 @@ import click
 from supervisor import Config, LuaSyntaxError, Sandbox, SandboxError, SandboxTerminated, templates
 from supervisor.cli import exits
 from supervisor.cli.console import Console
-from supervisor.cli.options import sandbox_options
+from supervisor.cli.flags import sandbox_options
 
 
 @click.command("repl")

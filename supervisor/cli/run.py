@@ -12,7 +12,7 @@ import click
 from supervisor import Config, ConversionError, LuaError, Sandbox, SandboxError, SandboxTerminated, templates
 from supervisor.cli import exits
 from supervisor.cli.console import Console, to_json
-from supervisor.cli.options import sandbox_options
+from supervisor.cli.flags import sandbox_options
 from supervisor.text import lua_source
 from supervisor.usage import Usage
 

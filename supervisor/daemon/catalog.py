@@ -38,7 +38,6 @@ class Spec:
 class Broken:
     name: str
     reason: str
-    is_removed: bool = False  # its script is gone, and its config has not changed
 
 
 class Catalog:
@@ -65,12 +64,14 @@ class Catalog:
                 try:
                     if len(paths) > 1:
                         raise ConfigError(f"both {name}.cfg and {name}.toml exist; remove one")
-                    found[name] = self._load(name, paths[0])
+                    if spec := self._load(name, paths[0]):
+                        found[name] = spec
                 except (SandboxError, OSError, ValueError) as error:
                     found[name] = Broken(name, str(error))
         return found
 
-    def _load(self, name: str, path: Path) -> Spec | Broken:
+    def _load(self, name: str, path: Path) -> Spec | None:
+        """None if the script that it ran has been removed."""
         text = self._read(path)
         if self._configs.get(path.name, (None,))[0] != text:
             try:
@@ -97,9 +98,9 @@ class Catalog:
         try:
             source = self._read(script)
         except FileNotFoundError:
-            return Broken(
-                name, f"filename: {config['filename']!r} does not exist", self._scripts.get(name) == str(script)
-            )
+            if self._scripts.get(name) == str(script):
+                return None
+            raise ConfigError(f"filename: {config['filename']!r} does not exist") from None
         self._scripts[name] = str(script)
         return Spec(
             name,

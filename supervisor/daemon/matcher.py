@@ -109,8 +109,17 @@ def _joined(op: str, terms: list[Node]) -> Node:
 
 def _is_lua_pattern(pattern: str) -> bool:
     """Lua would find the fault only when a message got that far into the pattern."""
-    offset = depth = 0
-    while depth >= 0 and (item := _PATTERN_ITEM.match(pattern, offset)):
-        depth += (item[0] == "(") - (item[0] == ")")
+    offset = captures = 0
+    unclosed: list[int] = []
+    while item := _PATTERN_ITEM.match(pattern, offset):
+        if item[0] == "(":
+            captures += 1
+            unclosed.append(captures)
+        elif item[0] == ")":
+            if not unclosed:
+                return False
+            unclosed.pop()
+        elif re.fullmatch("%[0-9]", item[0]) and int(item[0][1]) not in set(range(1, captures + 1)) - set(unclosed):
+            return False
         offset = item.end()
-    return offset == len(pattern) and depth == 0
+    return offset == len(pattern) and not unclosed and captures <= 32

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from supervisor import ConfigError, HostError, LuaError, Sandbox, SandboxError, output_sink, templates
+from supervisor import ConfigError, ConversionError, HostError, LuaError, Sandbox, SandboxError, output_sink, templates
 from supervisor.daemon.catalog import Spec
 
 DONE, UNMATCHED, NOT_RUN = range(3)  # what a message can come to; or (whether to stop, why), or an exception
@@ -42,7 +42,11 @@ class Plugin:
         self.sandbox = sandbox = Sandbox(template, spec.config, logger=logger)
         try:
             sandbox.call("_daemon.prepare")
-            sandbox.execute(spec.source, name=spec.filename)
+            try:
+                sandbox.execute(spec.source, name=spec.filename)
+            except ConversionError as error:
+                if not str(error).startswith("result"):  # what the script returns is of no interest
+                    raise
             self.dropped_state = state is not None and not sandbox.restore(state)
             if state is not None and not self.dropped_state:
                 sandbox.read_output()

@@ -93,10 +93,9 @@ class Daemon:
         occupied = {partition for _, partition in self._workers}
         for (name, partition), worker in list(self._workers.items()):
             entry, is_alive = self._entries.get(name), worker.is_alive()
-            is_removed = entry is None or (isinstance(entry, Broken) and entry.is_removed and worker.tried != entry)
             if assigned.get(partition) != worker.token:
                 worker.leave("down", fire_timer=False)
-            elif is_removed and not worker.is_lost and (is_alive or worker.status.condition != "removed"):
+            elif entry is None and not worker.is_lost and (is_alive or worker.status.condition != "removed"):
                 worker.leave("removed", fire_timer=True)
                 if not is_alive:
                     worker.mark_removed()

@@ -65,7 +65,7 @@ local function note_traceback(problem)
 end
 
 local function report(problem)
-  guards.inspect(problem)
+  guards.check_memory(problem)
   local trace, is_syntax = last_traceback or "", syntax_error ~= nil and syntax_error == problem
   last_traceback, syntax_error = nil, nil
   local message = sub(describe(problem), 1, LONGEST_TEXT)

@@ -12,6 +12,7 @@ import lupa
 
 from supervisor.bridge import Bridge
 from supervisor.ipc import ENGINES
+from supervisor.stateformat import MOST_TOKENS
 from supervisor.templates import presets
 from supervisor.templates.builder import Builder, load_lua
 
@@ -82,6 +83,7 @@ class Engine:
         lua.execute(b"debug = nil")
         handles = [lua.globals() for _ in range(_SPARE_HANDLES)]
         del handles
+        self.helpers.rawequal(*range(MOST_TOKENS + 64))  # a chunk of state grows that thread's stack for good
         self.collect()
 
     def lift(self) -> None:

@@ -3,6 +3,7 @@
 --   * Whatever catches errors passes a failed allocation on, by ending the process.
 --   * Whatever runs a coroutine arms its hook.
 --   * A finalizer, which no hook sees, is run on a coroutine.
+--   * LuaJIT's compiler, whose code meets no hook, stays off while instructions are limited.
 local meter, python = ...
 local error, rawget, rawset, select, tonumber, type = error, rawget, rawset, select, tonumber, type
 local pcall, xpcall, setmetatable, unpack = pcall, xpcall, setmetatable, unpack
@@ -13,14 +14,23 @@ local find, sub = string.find, string.sub
 local NO_MEMORY, NO_BUFFER = "not enough memory", "not enough memory for buffer allocation"
 local guards = { xpcall = xpcall }
 
+local function check_memory(problem)
+  if problem == NO_MEMORY or type(problem) == "string" and sub(problem, -#NO_BUFFER) == NO_BUFFER then
+    meter.exceeded("memory_limit")
+  end
+end
+guards.check_memory = check_memory
+
+local jit_handlers = 0  -- running now. In one, LuaJIT reports a failed allocation as an error in error handling.
+
+-- For an error that is caught on the thread that raised it.
 local function inspect(problem)
   if type(problem) ~= "string" then return end
-  if problem == NO_MEMORY or sub(problem, -#NO_BUFFER) == NO_BUFFER then meter.exceeded("memory_limit") end
+  check_memory(jit_handlers > 0 and problem == "error in error handling" and NO_MEMORY or problem)
   if find(problem, "stack overflow", 1, true) or problem == "error in error handling" then
     meter.charge_missed_period()
   end
 end
-guards.inspect = inspect
 
 local function checked(ok, ...)
   if not ok then inspect((...)) end
@@ -60,11 +70,27 @@ if close then
   end
 end
 
+local function handled(handler, problem)
+  return handler(watch(problem))
+end
+
+if jit then
+  function handled(handler, problem)
+    watch(problem)
+    jit_handlers = jit_handlers + 1
+    local ok, result = pcall(handler, problem)
+    jit_handlers = jit_handlers - 1
+    if ok then return result end
+    check_memory(result == "error in error handling" and NO_MEMORY or result)
+    error(result, 0)
+  end
+end
+
 function _G.xpcall(body, handler, ...)
   if type(handler) ~= "function" then
     error("bad argument #2 to 'xpcall' (function expected, got " .. type(handler) .. ")", 2)
   end
-  return checked(xpcall(body, function(problem) return handler(watch(problem)) end, ...))
+  return checked(xpcall(body, function(problem) return handled(handler, problem) end, ...))
 end
 
 for _, name in next, { "load", "loadstring" } do
@@ -89,7 +115,7 @@ end
 
 local function resumed(outer, ok, ...)
   meter.thread = outer
-  if not ok then inspect((...)) end
+  if not ok then check_memory((...)) end
   return ok, ...
 end
 
@@ -104,7 +130,7 @@ coroutine.resume = guarded_resume
 local function guarded_close(...)
   local thread = ...
   if thread ~= nil and armed_in[thread] ~= meter.call then arm(thread, "close") end
-  return checked(close(...))
+  return resumed(meter.thread, close(...))
 end
 coroutine.close = close and guarded_close
 
@@ -112,7 +138,7 @@ local function unwrapped(thread, outer, ok, ...)
   meter.thread = outer
   if ok then return ... end
   local problem = ...
-  inspect(problem)
+  check_memory(problem)
   if close and status(thread) == "dead" then
     local closed, replacement = guarded_close(thread)
     if not closed then problem = replacement end
@@ -144,7 +170,7 @@ if meter.version >= 5.2 then
     local metatable = real_metatable(object)
     local finalize = metatable and rawget(metatable, "__gc")
     if type(finalize) == "function" then guarded_resume(create(finalize), object) end
-  end, inspect)
+  end, check_memory)
 
   local function setting_with(set)
     return function(...)
@@ -161,6 +187,13 @@ if meter.version >= 5.2 then
     end
   end
   _G.setmetatable, debug.setmetatable = setting_with(setmetatable), setting_with(debug.setmetatable)
+end
+
+if jit then
+  local on = jit.on
+  function jit.on(...)
+    if not meter.limit then return on(...) end
+  end
 end
 
 -- 5.1 overflows an int in unpack, and then its stack.

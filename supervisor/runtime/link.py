@@ -2,6 +2,7 @@
 
 import os
 import select
+from collections.abc import Callable
 from io import FileIO
 from os import sched_yield, write
 from time import monotonic
@@ -23,7 +24,7 @@ from supervisor.ipc import (
 )
 
 _USUAL_SIZE = select.PIPE_BUF
-decode = msgspec.msgpack.Decoder(FromHost).decode
+decode: Callable[[Any], Any] = msgspec.msgpack.Decoder(FromHost).decode
 
 
 class Link:

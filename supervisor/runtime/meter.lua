@@ -10,6 +10,10 @@ local floor, exit = math.floor, os.exit
 local version = jit and 5.1 or tonumber(string.match(_VERSION, "%d+%.%d+"))
 local main_thread = coroutine.running()
 
+-- KiB in use. The collector of 5.5 leaves out the strings that were built in a buffer, so there the allocator is asked.
+local memory_used = python.memory_used
+local count = version < 5.5 and collectgarbage or function() return memory_used(true) / 1024 end
+
 local SHORTEST, USUAL, LONGEST = 16, 1000, 10000
 
 local meter = {
@@ -26,15 +30,15 @@ local meter = {
 }
 
 function meter.readings()
-  local latest, kib = meter.used or meter.latest, collectgarbage("count") or meter.peak
+  local latest, kib = meter.used or meter.latest, count("count") or meter.peak
   if latest > meter.most then meter.most = latest end
   if kib > meter.peak then meter.peak = kib end
   return latest, meter.most, kib, meter.peak
 end
 
+-- On a full stack even this may raise, so it changes nothing: the next hook or guard then tries again.
 function meter.exceeded(limit)
   local is_memory = limit == "memory_limit"
-  meter.latest, meter.used = meter.used or meter.latest, false
   pcall(python.exceeded, is_memory)
   -- Only a full stack or heap gets here. The host knows these two statuses.
   exit(is_memory and 71 or 72)
@@ -48,7 +52,7 @@ local function tick()
   if not limit then return sethook() end
   if not used then return end
   if used >= limit then meter.exceeded("instruction_limit") end
-  local kib = collectgarbage("count")
+  local kib = count("count")
   if kib and kib > meter.peak then meter.peak = kib end
   local _, _, period = gethook()
   period = floor(period * 1.5)
@@ -62,9 +66,9 @@ local function tick()
 end
 meter.tick = tick
 
-function meter.charge(count)
+function meter.charge(instructions)
   if not (meter.used and meter.limit) then return end
-  meter.used = meter.used + count
+  meter.used = meter.used + instructions
   if meter.used > meter.limit then meter.exceeded("instruction_limit") end
 end
 
@@ -98,7 +102,7 @@ end
 -- The collector. It starts a cycle when the heap has grown to `pause` percent of what the last one left, and only
 -- some allocations on some engines retry after a failure. So after each cycle the pause is set for the next to come
 -- halfway to the cap at the latest.
-local PAUSES = { 200, 152, 124, 112, 104, version < 5.4 and 102 or 104 }
+local PAUSES = { 200, 152, 124, 112, version < 5.5 and 104 or nil, version < 5.4 and 102 or nil }
 local pause = 200
 
 local function pause_for(live)
@@ -115,7 +119,7 @@ end
 
 -- Fits the pause to the heap as it is now. A pause counts from the end of a cycle, so a shorter one needs a cycle.
 function meter.tune()
-  local kib = collectgarbage("count")
+  local kib = count("count")
   if not kib then return end
   chore = nil
   local wanted, former = pause_for(kib * 1024), pause
@@ -146,7 +150,7 @@ end
 local function retune(sentinel)
   plant_sentinel(sentinel)
   if python.is_lifted() then return end
-  local live = python.memory_used(true)
+  local live = memory_used(true)
   if live / 1024 > meter.peak then meter.peak = live / 1024 end
   local wanted = pause_for(live)
   if wanted < pause or pause_for(live * 1.1) > pause then
@@ -172,9 +176,12 @@ end
 sentinel_metatable.__gc = meter.finalizer(retune)
 plant_sentinel()
 
--- These engines do a fixed amount of work in a step, however large the allocation. Make one step a whole cycle.
+-- Except on 5.4, a step of the collector can fall far behind a large allocation. So make one step a whole cycle.
 if version < 5.4 then collectgarbage("setstepmul", version == 5.1 and 0 or 1e6) end
-if version >= 5.5 then collectgarbage("incremental") end
+if version >= 5.5 then
+  collectgarbage("incremental")
+  collectgarbage("param", "stepmul", 10000)  -- not 0: its pause can come out as none at all
+end
 set_pause(200)
 
 return meter

@@ -3,6 +3,7 @@
 -- the template made, and { place, key } is a field of the table at that place.
 local std = ...
 local G = std.library
+if G.jit then G.jit.off(true, true) end  -- compiled traces would stay in the script's memory
 local next, rawequal, rawget, setmetatable, type = G.next, G.rawequal, G.rawget, G.setmetatable, G.type
 
 local DEEPEST_PLACE = 32

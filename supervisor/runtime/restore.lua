@@ -2,8 +2,9 @@
 -- are matched with the script's own; and only then is the env changed.
 local std, kit, provided = ...
 local G = std.library
+if G.jit then G.jit.off(true, true) end  -- compiled traces would stay in the script's memory
 local error, next, pcall, rawequal, rawget, rawset = G.error, G.next, G.pcall, G.rawequal, G.rawget, G.rawset
-local setmetatable, tonumber, type, unpack = G.setmetatable, G.tonumber, G.type, G.table.unpack or G.unpack
+local setmetatable, tonumber, type = G.setmetatable, G.tonumber, G.type
 local real_metatable, set_real_metatable = G.debug.getmetatable, G.debug.setmetatable
 local byte, match = G.string.byte, G.string.match
 
@@ -23,7 +24,17 @@ end
 -- Reading. `stateformat.chunks` has vetted the tokens.
 
 function restore.new_state()
-  return { objects = {}, tables = {}, roots = {}, head = 1 }
+  return { objects = {}, tables = {}, roots = {}, constructors = {}, head = 1 }
+end
+
+-- A short list gets exactly the room that a constructor gave it, or a full heap might not fit again.
+local function presized(state, length)
+  if not state.constructors[length] then
+    local constructor = kit.parts.compile("local _ return {" .. G.string.rep("_,", length) .. "}", "=", "t", NOTHING)
+    if G.jit then G.jit.off(constructor) end
+    state.constructors[length] = constructor
+  end
+  return state.constructors[length]()
 end
 
 function restore.feed(state, kinds, ...)
@@ -40,8 +51,7 @@ function restore.feed(state, kinds, ...)
         value = 1 / -G.math.huge
       elseif kind == TABLE or type(value) == "string" then
         if kind == TABLE then
-          -- A short list gets exactly the room that a constructor gave it, or a full heap might not fit again.
-          value = value > 2 and value <= LONGEST_PRESIZED and { unpack(NOTHING, 1, value) } or {}
+          value = value > 0 and value <= LONGEST_PRESIZED and presized(state, value) or {}
           table_count = table_count + 1
           tables[table_count] = value
         end
@@ -49,7 +59,7 @@ function restore.feed(state, kinds, ...)
         objects[object_count] = value
       end
       if not current then
-        state.roots[#state.roots + 1] = value
+        state.roots[#state.roots + 1], state.data_tables = value, table_count - 1  -- the second root ends the data
       elseif key == nil then
         key = value
       else
@@ -115,7 +125,7 @@ function restore.import(state, source)
     end
     index = index + 1
   end
-  state.globals, state.tables = globals, tables
+  state.globals, state.tables, state.data_tables = globals, tables, #tables
   state.notes = { lists = {}, metatables = {}, links = {}, homes = {}, removed = {}, settled = {} }
   return {}
 end
@@ -199,7 +209,8 @@ function restore.merge(state, notices)
     end
   end
 
-  for _, saved in next, state.tables do
+  for index = 1, state.data_tables do
+    local saved = state.tables[index]
     local live = live_of[saved]
     if live == nil then
       local moved  -- entries whose key is a matched table; a key cannot be added while its table is walked

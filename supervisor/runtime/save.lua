@@ -2,12 +2,13 @@
 -- The walk is breadth-first, so depth costs nothing, and raw, so none of the script's code runs.
 local std, kit, provided = ...
 local G = std.library
+if G.jit then G.jit.off(true, true) end  -- compiled traces would stay in the script's memory
 local error, next, rawequal, rawget, tostring, type = G.error, G.next, G.rawequal, G.rawget, G.tostring, G.type
 local concat, unpack, real_metatable = G.table.concat, G.table.unpack or G.unpack, G.debug.getmetatable
 local find, sub, yield = G.string.find, G.string.sub, G.coroutine.yield
 local length = G.rawlen or function(list) return #list end
 
-local CHUNK, MOST_NOTICES, VERSION_KEY = 4096, 20, "_PRESERVATION_VERSION"
+local CHUNK, MOST_NOTICES, VERSION_KEY = 500, 20, "_PRESERVATION_VERSION"
 local SAVED = { boolean = true, number = true, string = true, table = true }
 
 local function step_name(key)

@@ -17,7 +17,6 @@ from supervisor.runtime.output import Output
 from supervisor.values import UNLIMITED
 
 _INLINE = frozenset({int, float, bool, type(None)})  # cross without allocating in Lua
-_BATCH_RESULTS = 1 << 20  # a batch stops after this many bytes of results, so that the host holds no more
 _BATCH_SECONDS = 0.05
 _REMEMBERED_NAMES = 256
 _VALUE, _BOXED_VALUE, _BOXED_ERROR = range(3)  # see api.lua
@@ -94,6 +93,7 @@ class Server:
 
     def _exceeded(self, is_memory: bool) -> NoReturn:
         self._engine.lift()
+        self._helpers.meter[b"limit"] = False  # or LuaJIT's hook could end the process a second time
         limit: Any = "memory_limit" if is_memory else "instruction_limit"
         self._send(ipc.Exceeded(limit, bytes(self._output.buffer[: ipc.MAX_LAST_OUTPUT]), self._meters()))
         os._exit(0)
@@ -205,7 +205,7 @@ class Server:
         waiting = max(0, engine.memory_used(True) - before) * (len(items) - 1) // len(items)
         engine.exempt(waiting)
         self._lower()
-        outer, self._batch = self._batch, (request.keep_going, _BATCH_RESULTS, monotonic() + _BATCH_SECONDS)
+        outer, self._batch = self._batch, (request.keep_going, ipc.BATCH_RESULTS, monotonic() + _BATCH_SECONDS)
         batch(target, table, len(items), self._depth > 0)
         self._batch = outer
         del table
