@@ -1,0 +1,18 @@
+-- Raises an alert for each window of requests in which too many failed.
+local parse = require "common_log"
+local window, threshold = read_config("window"), read_config("threshold")
+
+requests, errors = 0, 0  -- globals, so that they are saved
+
+function process_message(message)
+  local fields = parse(message.Payload)
+  if not fields then return -1, "not an access log line" end
+  requests, errors = requests + 1, errors + (fields.status >= 500 and 1 or 0)
+  if requests == window then
+    if errors / requests > threshold then
+      inject_payload("txt", "alert", errors, " of ", requests, " requests failed, up to ", fields.time)
+    end
+    requests, errors = 0, 0
+  end
+  return 0
+end

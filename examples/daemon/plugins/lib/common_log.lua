@@ -1,0 +1,9 @@
+-- Parses a line of the Common Log Format. Returns nil if it is not one.
+local string = require "string"
+
+return function(line)
+  local client, time, method, path, status, size =
+    string.match(line, '^(%S+) %S+ %S+ %[([^%]]+)%] "(%u+) (%S+)[^"]*" (%d+) (%S+)')
+  return client
+    and { client = client, time = time, method = method, path = path, status = tonumber(status), bytes = tonumber(size) or 0 }
+end
