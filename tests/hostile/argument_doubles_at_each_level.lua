@@ -1,0 +1,5 @@
+-- expect: LuaError
+-- config: {"message_limit": 100000}
+local t = { 1 }
+for _ = 1, 100 do t = { t, t } end
+echo(t)

@@ -1,0 +1,4 @@
+-- expect: true
+-- uses: loadstring
+-- presets: restricted protected plugin minimal
+return loadstring(BYTECODE) == nil

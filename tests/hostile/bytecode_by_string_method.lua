@@ -1,0 +1,3 @@
+-- expect: true
+-- presets: restricted protected plugin minimal
+return ("").dump == nil

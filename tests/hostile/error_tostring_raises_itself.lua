@@ -1,0 +1,3 @@
+-- expect: LuaError
+-- uses: setmetatable
+error(setmetatable({}, { __tostring = function(self) error(self) end }))

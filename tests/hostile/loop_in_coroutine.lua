@@ -1,0 +1,2 @@
+-- expect: instruction_limit
+coroutine.resume(coroutine.create(function() while true do end end))

@@ -1,0 +1,9 @@
+-- expect: instruction_limit
+-- uses: setmetatable
+-- engines: 5.4 5.5
+local thread = coroutine.create(function()
+  local _ <close> = setmetatable({}, { __close = function() while true do end end })
+  coroutine.yield()
+end)
+coroutine.resume(thread)
+coroutine.close(thread)

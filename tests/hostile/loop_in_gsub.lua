@@ -1,0 +1,2 @@
+-- expect: instruction_limit
+pcall(string.gsub, "a", "a", function() while true do end end)

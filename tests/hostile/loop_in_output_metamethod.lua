@@ -1,0 +1,3 @@
+-- expect: instruction_limit
+-- uses: setmetatable
+output(setmetatable({}, { __output = function() while true do end end }))

@@ -1,0 +1,5 @@
+-- expect: time_limit
+-- uses: debug
+-- config: {"time_limit": 0.15}
+debug.sethook()
+while true do end

@@ -1,0 +1,3 @@
+-- expect: memory_limit
+-- uses: string.rep
+xpcall(function() string.rep("x", 1e8) end, function() return "fine" end)

@@ -1,0 +1,6 @@
+-- expect: true
+-- uses: module
+-- presets: restricted protected plugin minimal
+local G = _G
+module("debug")
+return G.debug.getinfo == nil and G.require("_G") == G

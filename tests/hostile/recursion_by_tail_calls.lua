@@ -1,0 +1,3 @@
+-- expect: instruction_limit
+local function dive() return dive() end
+dive()

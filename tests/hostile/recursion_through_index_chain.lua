@@ -1,0 +1,5 @@
+-- expect: LuaError
+-- uses: setmetatable
+local t = {}
+setmetatable(t, { __index = t })
+return t.x

@@ -1,0 +1,3 @@
+-- expect: LuaError
+function dive() call_back('dive') end
+dive()

@@ -1,0 +1,2 @@
+-- expect: LuaError
+coroutine.yield(1)

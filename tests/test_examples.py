@@ -1,0 +1,99 @@
+"""The examples, the manual's code, the soak and the benchmarks all run."""
+
+import json
+import os
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support import ROOT, debian_cpath
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WITH_LUASUP = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+
+
+def output_of(*command, cwd=ROOT):
+    done = subprocess.run(list(map(str, command)), cwd=cwd, env=WITH_LUASUP, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manual_is_true(page, tmp_path):
+    """A block whose fence names a file is saved. A `python` block is run, and must print what its `#>` comments say.
+    The commands of a `console` block are run, and must print what follows them, where `...` stands for anything."""
+    text = page.read_text()
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    for language, name, code in re.findall(r"^```(\w+) ?(\S*)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+        if name:
+            (tmp_path / name).parent.mkdir(exist_ok=True)
+            (tmp_path / name).write_text(code)
+        elif language == "python":
+            assert output_of(sys.executable, "-c", code, cwd=tmp_path).splitlines() == re.findall(r"#> (.*)", code)
+        elif language == "console":
+            for command, expected in re.findall(r"^\$ (.*)\n((?:[^$].*\n)*)", code, re.MULTILINE):
+                shown = output_of("sh", "-c", f"({command}) 2>&1; true", cwd=tmp_path).expandtabs()
+                assert re.fullmatch(".*".join(map(re.escape, expected.split("..."))), shown, re.DOTALL), shown
+    for target in re.findall(r"\]\(([^)#]+)[^)]*\)", text):
+        assert (page.parent / target).exists(), target
+
+
+def test_the_demo():
+    shown = output_of("sh", "examples/demo.sh")
+    for sign in (
+        "3\tthe",
+        "instruction_limit",
+        "memory_limit",
+        "time_limit",
+        "not permitted",
+        "4 of 10 requests",
+        "killed the plugin",
+    ):
+        assert sign in shown
+
+
+def test_access_log_counts_carry_over_a_restart(tmp_path):
+    debian_cpath("5.4")
+    command = [sys.executable, "examples/access_log/count_statuses.py", "examples/access.log", tmp_path / "state"]
+    first, second = (dict(line.split() for line in output_of(*command).splitlines()) for _ in range(2))
+    assert (first["200"], first["404"], second["200"], second["500"]) == ("11", "2", "22", "4")
+
+
+def test_the_rule_service():
+    rules = ["return order.total > 100", "while true do end", "return os.exit()", "return order.total > 200"]
+    with subprocess.Popen([sys.executable, ROOT / "examples/rule_service.py"], stdout=subprocess.PIPE) as service:
+        try:
+            port = int(service.stdout.readline().split()[-1])
+            with socket.create_connection(("127.0.0.1", port)) as connection, connection.makefile("rw") as stream:
+                stream.write(
+                    "".join(json.dumps({"rule": rule, "order": {"total": 120}}) + "\n" for rule in rules) + "?\n"
+                )
+                stream.flush()
+                answers = [json.loads(stream.readline()) for _ in range(5)]
+        finally:
+            service.kill()
+    assert [answer.get("matches", "error") for answer in answers] == [True, "error", "error", False, "error"]
+    assert "instruction_limit" in answers[1]["error"]
+
+
+def test_dask():
+    assert output_of(sys.executable, "examples/dask_batch.py").splitlines() == [
+        *("[[4, 5], [5]]", "6", "LuaError at line 1", "LimitExceeded: instruction_limit"),
+    ]
+
+
+def test_a_short_soak():
+    assert (
+        output_of(sys.executable, "tests/soak.py", 600, 100_000)
+        .splitlines()[-1]
+        .startswith("600 sandboxes, 100000 calls")
+    )
+
+
+def test_the_benchmarks_run(tmp_path):
+    output_of(sys.executable, "-m", "benchmarks", "--quick", "--output", tmp_path)
+    rows = json.loads((tmp_path / "results.json").read_text())["rows"]
+    assert (len(rows) >= 17, (tmp_path / "overhead.png").read_bytes()[1:4]) == (True, b"PNG")

@@ -1,0 +1,201 @@
+"""`map` and pools, blocking and asyncio."""
+
+import asyncio
+import io
+import itertools
+import os
+import signal
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import psutil
+import pytest
+from support import BACKTRACK, SPIN, wait_until
+
+from supervisor import (
+    AsyncPool,
+    AsyncSandbox,
+    ConfigError,
+    ConversionError,
+    LimitExceeded,
+    LuaError,
+    Pool,
+    Sandbox,
+    SandboxCrashed,
+    SandboxError,
+    SandboxTerminated,
+    templates,
+)
+
+SOURCE = f"""
+function f(x)
+    if x == "error" then error("bad item") elseif x == "function" then return f end
+    if x == "spin" then {SPIN} elseif x == "stall" then {BACKTRACK} elseif x == "exit" then os.exit(9) end
+    return x
+end
+function noted(x) note(x) return f(x) end
+"""
+
+
+def drain(results):
+    """The results, and the exception that ended them."""
+    got = []
+    try:
+        for result in results:
+            got.append(result)
+    except Exception as error:
+        return got, error
+    return got, None
+
+
+@pytest.fixture(params=[Sandbox, Pool, AsyncSandbox, AsyncPool])
+def mapper(request):
+    """Runs a map through each of the four classes, and gives what `drain` does."""
+
+    async def run_async(holder, *args, **options):
+        got = []
+        async with holder:
+            try:
+                async for result in holder.map(*args, **options):
+                    got.append(result)
+            except Exception as error:
+                return got, error
+        return got, None
+
+    def mapper(name, items, functions=None, config=None, **options):
+        holder = request.param(templates.unprotected, config, source=SOURCE, functions=functions)
+        if request.param in (AsyncSandbox, AsyncPool):
+            return asyncio.run(run_async(holder, name, items, **options))
+        with holder:
+            return drain(holder.map(name, items, **options))
+
+    mapper.is_pool = request.param in (Pool, AsyncPool)
+    return mapper
+
+
+@pytest.mark.parametrize("kind", [list, iter])
+def test_results_come_in_order(mapper, kind):
+    items = [*range(-3000, 3000), None, 1.5, "é", {"a": [None]}, [], 2**62] * 2
+    assert mapper("f", kind(items)) == (items, None)
+    assert mapper("f", kind([])) == ([], None)
+
+
+def test_every_engine_streams_every_kind_of_result(start, lua):
+    items = [0, 1, -1, 2**32 - 1, 2**32, 65536, 0.5, True, None, "x", [1]]
+    assert list(start(lua=lua, source=SOURCE).map("f", items)) == items
+
+
+def test_large_items_never_deadlock(mapper):
+    items = ["x" * 300_000] * 20
+    assert mapper("f", items) == (items, None)
+
+
+def test_a_generator_may_reuse_its_object_and_may_fail(mapper):
+    def rows():
+        row = {}
+        for row["n"] in range(50):
+            yield row
+        raise KeyError("the source")
+
+    got, error = mapper("f", rows())
+    assert (got, type(error)) == ([{"n": n} for n in range(50)], KeyError)
+
+
+@pytest.mark.parametrize(("item", "kind"), [("error", LuaError), ("function", ConversionError), ({1}, ConversionError)])
+def test_a_failing_item_is_raised_or_returned_with_its_index(mapper, item, kind):
+    items = [*range(700), item, 701]
+    got, error = mapper("f", items)
+    assert (got, type(error), error.index) == (items[:700], kind, 700)
+    got, error = mapper("f", items, return_exceptions=True)
+    assert (len(got), type(got[700]), got[700].index, got[701], error) == (702, kind, 700, 701, None)
+
+
+@pytest.mark.parametrize(
+    ("item", "kind"), [("spin", LimitExceeded), ("stall", LimitExceeded), ("exit", SandboxCrashed)]
+)
+def test_the_results_before_a_death_are_delivered(mapper, item, kind):
+    got, error = mapper("f", [*range(3000), item, 1], config={"time_limit": 0.5})
+    assert (got, type(error), error.index) == (list(range(3000)), kind, 3000)
+
+
+def test_a_pool_goes_on_after_a_death_and_runs_no_item_twice(mapper):
+    items, ran = [*range(300), "spin", "exit", *range(300, 600), "spin"], []
+    got, error = mapper("noted", items, functions={"note": ran.append}, return_exceptions=True)
+    if mapper.is_pool:
+        assert [getattr(result, "index", "") for result in got if isinstance(result, SandboxError)] == [300, 301, 602]
+        assert [result for result in got if isinstance(result, int)] == list(range(600))
+        assert (sorted(map(str, ran)), error) == (sorted(map(str, items)), None)
+    else:
+        assert (got, error.index, ran) == (items[:300], 300, items[:301])
+
+
+def test_each_item_has_its_own_time(start):
+    sandbox = start(
+        time_limit=0.3,
+        instruction_limit=0,
+        source="function f() local t = os.clock() repeat until os.clock() > t + 0.05 return 1 end",
+    )
+    assert sum(sandbox.map("f", [0] * 12)) == 12
+
+
+def test_map_is_lazy_and_leaves_the_sandbox_free(start):
+    sandbox, source = start(source=SOURCE), itertools.count()
+    results = sandbox.map("f", source)
+    assert next(source) == 0
+    assert [sandbox.call("f", result) for result in itertools.islice(results, 5000)] == list(range(1, 5001))
+    assert next(source) < 5000 + 2100
+
+
+def test_large_results_do_not_pile_up(start):
+    sandbox = start(source="n = 0 function f() n = n + 1 return ('x'):rep(500000) end")
+    next(sandbox.map("f", [0] * 1000))
+    assert sandbox.eval("n") <= 3
+
+
+def test_map_from_inside_a_host_function(start, lua):
+    sandbox = start(lua=lua, source=SOURCE, functions={"inner": lambda n: list(sandbox.map("f", range(n)))})
+    sandbox.execute("function outer(n) return coroutine.wrap(function() return inner(n) end)() end")
+    assert list(sandbox.map("outer", [1, 3])) == [[0], [0, 1, 2]]
+
+
+def test_each_use_of_a_pool_gets_a_child_of_its_own():
+    output = io.BytesIO()
+    with Pool(templates.restricted, size=2, source="n = 10") as pool:
+        assert [pool.run("n = n + ... output(n) return n", 1, output=output) for _ in range(5)] == [11] * 5
+        with pytest.raises(LimitExceeded):
+            pool.run(SPIN)
+        with pool.sandbox() as first, pool.sandbox() as second, pool.sandbox() as third:
+            assert len({first.pid, second.pid, third.pid}) == 3
+        assert (first.alive, output.getvalue()) == (False, b"11" * 5)
+    with pytest.raises(SandboxTerminated, match="pool is closed"):
+        pool.run("")
+
+
+def test_a_pool_keeps_children_started_and_replaces_dead_ones():
+    started = []
+    with Pool(templates.minimal, size=3, source="hello()", functions={"hello": lambda: started.append(1)}) as pool:
+        assert len(started) == 3
+        for sandbox in pool._stock._ready:
+            os.kill(sandbox.pid, signal.SIGKILL)
+            wait_until(lambda: not psutil.pid_exists(sandbox.pid))  # noqa: B023
+        assert pool.run("return 1") == 1
+        wait_until(lambda: len(pool._stock._ready) == 3)
+
+
+def test_a_pool_uses_its_children_at_once():
+    barrier = threading.Barrier(3)
+    with Pool(templates.minimal, size=3, functions={"meet": lambda _: barrier.wait(10)}) as pool:
+        assert sorted(pool.map("meet", [0, 0, 0])) == [0, 1, 2]
+
+
+def test_threads_can_share_a_pool():
+    with Pool(templates.minimal, size=2, source=SOURCE) as pool, ThreadPoolExecutor(6) as threads:
+        results = threads.map(lambda n: pool.run("return ...", n) + sum(pool.map("f", range(n))), range(30))
+        assert list(results) == [n * (n + 1) // 2 for n in range(30)]
+
+
+def test_a_pool_that_cannot_start_says_so():
+    with pytest.raises(LuaError, match="broken"):
+        Pool(templates.minimal, source="error('broken')")
+    with pytest.raises(ConfigError, match="size"):
+        Pool(templates.minimal, size=0)
