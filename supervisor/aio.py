@@ -23,7 +23,7 @@ from supervisor.errors import SandboxError, SandboxTerminated
 from supervisor.launcher import ChildGone, Overdue
 from supervisor.pool import closed_error, pool_size
 from supervisor.protocol import Question, check_function_name
-from supervisor.session import Job, Session, Step, StrPath, T, stopped
+from supervisor.session import Job, Script, Session, Step, StrPath, T, stopped
 from supervisor.startup import Functions
 from supervisor.templates.template import Template
 
@@ -98,9 +98,7 @@ class AsyncSandbox(Session):
         if self._own_turn is None:
             return
         try:
-            async with self._turn():
-                if self._state_file is not None and self.alive:
-                    await self._drive(self._saving())
+            await self._do(self._closing())
         finally:
             await self._finish(None)
 
@@ -249,6 +247,7 @@ class AsyncPool:
         logger: logging.Logger | None = None,
     ) -> None:
         self._size, self._config = pool_size(size), as_config(config)
+        script = None if script is None else Script.read(script, self._config)
         self._new = functools.partial(
             AsyncSandbox, template, self._config, script=script, source=source, functions=functions, logger=logger
         )
@@ -278,6 +277,7 @@ class AsyncPool:
         sandbox = await self._take()
         try:
             yield sandbox
+            await sandbox._do(sandbox._closing())
         finally:
             self._retire(sandbox)
 

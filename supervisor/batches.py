@@ -70,18 +70,18 @@ class Batcher:
         self._most_bytes = min(_MOST_BYTES, settings["memory_limit"] // 16 or _MOST_BYTES)
         self._size = self._least = _MOST_ITEMS if type(items) is list and not is_shared else 1
         self._position = 0
-        self._ahead: Batch | None = None
+        self._ahead: list[Batch] = []
         self._seconds_to_gather = 0.0  # for each item
 
     def gather_ahead(self) -> None:
         """For while a batch is running. Only from a list, since another iterable could block, or use the sandbox."""
-        if self._least > 1 and self._ahead is None:
-            self._ahead = self.next()
+        if self._least > 1 and not self._ahead:
+            batch = self.next()
+            self._ahead[:0] = [batch] if batch else []
 
     def next(self) -> Batch | None:
-        if self._ahead is not None:
-            ahead, self._ahead = self._ahead, None
-            return ahead
+        if self._ahead:
+            return self._ahead.pop(0)
         if self._items is None:
             return None
         batch, packer, room, started = Batch(self._position), self._packer, self._most_bytes, monotonic()
@@ -94,12 +94,20 @@ class Batcher:
                 # Packed at once, since a generator may hand out one object again and again, changed.
                 packer.size = 0
                 try:
-                    add(packer.pack(item, "item"))
+                    packed = packer.pack(item, "item")
                 except ConversionError as error:
                     batch.then = _Unconvertible(error)
                     self._position += 1
                     break
                 room -= packer.size
+                if (
+                    packer.size > self._most_bytes and batch.items
+                ):  # it goes by itself, so that its memory is charged to no other item
+                    self._ahead.append(Batch(self._position + len(batch.items)))
+                    self._ahead[-1].items.append(packed)
+                    self._position += 1
+                    break
+                add(packed)
                 if room <= 0:
                     break
         except Exception as error:

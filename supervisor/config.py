@@ -5,12 +5,11 @@ import difflib
 import functools
 import os
 import re
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from decimal import Decimal
 from typing import Any, NoReturn
 
-from supervisor.errors import ConfigError, ConversionError
+from supervisor.errors import ConfigError, ConversionError, warn
 from supervisor.ipc import ENGINES, INTEGER_ENGINES, encode
 from supervisor.values import Packer
 
@@ -147,10 +146,11 @@ def _near_miss(key: str) -> str | None:
     """The setting that `key` looks like a slip for."""
     squeezed = {name.replace("_", ""): name for name in (*_SETTINGS, *_FAILS_OPEN)}
     letters = re.sub(r"[\W_]", "", key.lower())
-    if letters.startswith("enable"):
-        return None
+    if stem := re.fullmatch(r"(disabled?mod(ule)?s?)|removed?entr\w{1,3}", letters):
+        return "disabled_modules" if stem[1] else "remove_entries"
     for match in difflib.get_close_matches(letters, squeezed, n=1, cutoff=0.83):
-        return squeezed[match]
+        if squeezed[match] not in _FAILS_OPEN or difflib.SequenceMatcher(None, letters, match).ratio() >= 0.9:
+            return squeezed[match]
     return None
 
 
@@ -265,9 +265,7 @@ def _check_spelling(key: str) -> None:
         meant = meant.replace("disable_", "disabled_")
         raise ConfigError(f"{key!r} is not a setting, and would restrict nothing; did you mean {meant!r}?")
     if meant:
-        warnings.warn(
-            f"{key!r} is not a setting and is only passed to the script; did you mean {meant!r}?", stacklevel=3
-        )
+        warn(f"{key!r} is not a setting and is only passed to the script; did you mean {meant!r}?")
 
 
 def _private(value: Any) -> Any:

@@ -4,12 +4,11 @@ import json
 import os
 import stat
 import tomllib
-import warnings
 from pathlib import Path
 from typing import Any
 
 from supervisor import templates
-from supervisor.errors import ConfigError, ConversionError, LuaError, SandboxTerminated
+from supervisor.errors import ConfigError, ConversionError, LuaError, SandboxTerminated, warn
 from supervisor.sandbox import Sandbox
 from supervisor.text import lua_source, printable, to_utf8
 
@@ -69,7 +68,7 @@ def evaluate(text: str | bytes, name: str) -> dict[str, Any]:
     except ConversionError as error:
         raise ConfigError(f"{name}: {str(error).removeprefix('result[1].')}") from None
     for key in skipped:
-        warnings.warn(f"{name}: {printable(key)} is a function, and is skipped", stacklevel=4)
+        warn(f"{name}: {printable(key)} is a function, and is skipped")
     if not isinstance(settings, dict) or not all(isinstance(key, str) for key in settings):
         raise ConfigError(f"{name}: the name of a setting must be a string")
     return settings

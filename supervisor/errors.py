@@ -1,5 +1,7 @@
 """The exceptions. Each takes its text first and keeps the rest in attributes, so all of them pickle."""
 
+import sys
+import warnings
 from typing import Any
 
 
@@ -85,3 +87,11 @@ class SandboxCrashed(SandboxTerminated):
 
 class PolicyViolation(SandboxCrashed):
     """The child made a forbidden system call."""
+
+
+def warn(text: str, category: type[Warning] = UserWarning) -> None:
+    """Issue a warning at the user's own line, however deep in this package it arises."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "supervisor":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, category, stacklevel=level)

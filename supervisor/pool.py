@@ -17,7 +17,7 @@ from supervisor.config import as_config
 from supervisor.errors import ConfigError, SandboxTerminated
 from supervisor.protocol import check_function_name
 from supervisor.sandbox import Sandbox
-from supervisor.session import StrPath
+from supervisor.session import Script, StrPath
 from supervisor.startup import Functions
 from supervisor.templates.template import Template
 
@@ -126,6 +126,7 @@ class Pool:
         logger: logging.Logger | None = None,
     ) -> None:
         self._size, self._config = pool_size(size), as_config(config)
+        script = None if script is None else Script.read(script, self._config)
         make = functools.partial(
             Sandbox, template, self._config, script=script, source=source, functions=functions, logger=logger
         )

@@ -56,6 +56,7 @@ class Question(msgspec.Struct):
     name: str
     function: Callable[..., Any]
     args: Sequence[Any]
+    deadline: float
     suspended: tuple[Any, ...]
 
 
@@ -65,7 +66,7 @@ class Conversation:
         self.errors = outcomes.ErrorReader(blueprint.template_name)
         self._meters: ipc.Meters = ((0, 0, 0, 0), 0, 0, 0)
         self._metered_frame = b""  # has later readings than those, unless it is empty
-        self.deadline = inf
+        self.deadline = self._outer_deadline = inf  # the latter is without any extra that a nested request had
         self.depth = 0  # of questions being answered
         self.request: Any = None  # the one being served
         self._functions, self._modules, self._logger = blueprint.functions, blueprint.modules, logger
@@ -118,6 +119,8 @@ class Conversation:
             self._logged, self._failure = 0, None
         elif self.depth > MAX_NESTING:
             raise SandboxError(f"host functions have called back into the sandbox more than {MAX_NESTING} deep")
+        else:
+            self.deadline = self._outer_deadline
         self.request, self._results, self._largest_frame = request, results, self._usual_frame
         self._result_bytes = 0
         if extra:
@@ -166,6 +169,7 @@ class Conversation:
         """The frame that tells the child what `question.function` returned, or that it raised `error`."""
         self.depth -= 1
         self.request, self._results, self._largest_frame, self._result_bytes = question.suspended
+        self.deadline = self._outer_deadline = question.deadline
         if monotonic() > self.deadline:
             raise self.overdue()
         if error is None:
@@ -285,8 +289,10 @@ class Conversation:
         return module
 
     def _question(self, name: str, function: Callable[..., Any], args: Sequence[Any]) -> Question:
-        self.depth += 1
-        return Question(name, function, args, (self.request, self._results, self._largest_frame, self._result_bytes))
+        self.depth, self._outer_deadline = self.depth + 1, self.deadline
+        return Question(
+            name, function, args, self.deadline, (self.request, self._results, self._largest_frame, self._result_bytes)
+        )
 
     def _on_log(self, message: ipc.Log) -> None:
         if self.settings["log_level"] != 7:

@@ -95,8 +95,7 @@ class Sandbox(Session):
         """Save `state_file`, unless the sandbox was terminated, and end the child."""
         with self._child.lock:
             try:
-                if self._state_file is not None and self.alive:
-                    self.save()
+                self._drive(self._closing())
             finally:
                 self._end(None)
 

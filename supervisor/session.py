@@ -10,12 +10,13 @@ import logging
 import os
 from collections.abc import Callable, Generator, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from math import inf
 from typing import IO, Any, NamedTuple, TypeVar
 
 from supervisor import ipc, launcher, outcomes, stateformat, usage
-from supervisor.config import as_config
-from supervisor.errors import ConversionError, LuaError, SandboxTerminated, StateError
+from supervisor.config import Config, as_config
+from supervisor.errors import ConversionError, LuaError, SandboxError, SandboxTerminated, StateError
 from supervisor.protocol import Conversation
 from supervisor.startup import Blueprint, Functions
 from supervisor.state import StateFile
@@ -27,6 +28,26 @@ StrPath = str | os.PathLike[str]
 
 _LOGGER = logging.getLogger("supervisor")
 _REMEMBERED_NOTICES = 1000
+
+
+@dataclass(frozen=True)
+class Script:
+    """A file that has been read. A pool passes one for a path, so that all its children run the same text."""
+
+    name: str
+    code: bytes
+
+    @classmethod
+    def read(cls, path: StrPath, config: Config) -> "Script":
+        """Of a file far past message_limit, only enough is read for it to be refused."""
+        if isinstance(path, Script):
+            return path
+        limit = config["message_limit"] and 4 * (config["message_limit"] + ipc.READ_SIZE)  # UTF-32 shrinks to a quarter
+        with open(path, "rb") as file:
+            return cls(os.fsdecode(path), file.read(limit or -1))
+
+    def __fspath__(self) -> str:
+        return self.name
 
 
 class Step(NamedTuple):
@@ -66,6 +87,8 @@ class Session:
 
     @property
     def pid(self) -> int:
+        if not self._is_launched:
+            raise SandboxError("the sandbox has not been opened")
         return self._child.pid
 
     @property
@@ -135,9 +158,8 @@ class Session:
         """The driver must end the sandbox if this raises."""
         request = None
         if self._script is not None:
-            with open(self._script, "rb") as file:
-                code = file.read((self._settings["message_limit"] or ipc.MAX_FRAME) + ipc.READ_SIZE)
-            request = self._execute_request(code, (), os.fsdecode(self._script))
+            script = Script.read(self._script, self._config)
+            request = self._execute_request(script.code, (), script.name)
         elif self._source is not None:
             request = self._execute_request(self._source, (), None)
         self._script = self._source = None
@@ -170,8 +192,16 @@ class Session:
                 output.write(error.output)
             raise
         finally:
-            if output is not None and not self._is_over:
-                output.write((yield from self._taking_output()))
+            if (output is not None or self._settings["allow_write"]) and not self._is_over:
+                data = yield from self._taking_output()
+                if output is not None:
+                    output.write(data)
+
+    def _closing(self) -> Job[None]:
+        if self._settings["allow_write"] and self.alive:
+            yield from self._taking_output()  # which flushes the script's files
+        if self._state_file is not None and self.alive:
+            yield from self._saving()
 
     def _warming_up(self) -> Job[None]:
         """Take the page faults of a first call now, while nobody waits."""

@@ -2,13 +2,12 @@
 
 import os
 import sys
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from supervisor import confine, ipc
 from supervisor.config import Config
-from supervisor.errors import ConfigError, ConfinementError, TemplateError
+from supervisor.errors import ConfigError, ConfinementError, TemplateError, warn
 from supervisor.modules import ModuleFinder
 from supervisor.templates import plan, shipping
 from supervisor.templates.keeps import check_name
@@ -44,7 +43,9 @@ class Blueprint:
 
         removed: dict[bytes, list[bytes]] = {}
         for name, keys in (settings["remove_entries"] or {}).items():
-            removed.setdefault(b"" if name == "_G" else name.encode(), []).extend(key.encode() for key in keys)
+            for key in keys:
+                holder, _, entry = f"{name}.{key}".removeprefix("_G.").removeprefix(".").rpartition(".")
+                removed.setdefault(holder.encode(), []).append(entry.encode())
         self.start = ipc.Start(
             self._walls(settings),
             ipc.Limits(
@@ -74,7 +75,7 @@ class Blueprint:
         if self._required:
             raise ConfinementError(f'{wall} is missing: {reason}. To run without it, set confinement = "best_effort"')
         self._missing[wall] = reason
-        warnings.warn(f"the sandbox runs without {wall}: {reason}", RuntimeWarning, stacklevel=2)
+        warn(f"the sandbox runs without {wall}: {reason}", RuntimeWarning)
 
     def _walls(self, settings: dict[str, Any]) -> ipc.Walls:
         readable: list[bytes] = []

@@ -37,6 +37,7 @@ def test_an_error_has_file_line_traceback_and_hint(tmp_path):
         ("x = = 1", [], 1, "stdin:1:"),
         ("\x1bLua", [], 1, "bytecode"),
         (r"error('\27[2J', 0)", ["--json"], 1, r"\x1b"),
+        ("_PRESERVATION_VERSION = 1 + 1", ["--state", "/dev/null/state"], 2, "literal"),
         ("", ["--bogus"], 2, "--bogus"),
         ("", ["--memory-limit", "lots"], 2, "memory_limit"),
         ("", ["--set", "novalue"], 2, "KEY=VALUE"),

@@ -74,7 +74,7 @@ def test_a_near_miss_that_would_fail_open_is_an_error(key):
 
 
 def test_another_near_miss_is_a_warning(recwarn):
-    Config(rate=1, inject_limit=1, enabled_modules=[], self=2)
+    Config(rate=1, inject_limit=1, enabled_modules=[], disabled_rules=[], self=2)
     assert not recwarn.list
     with pytest.warns(UserWarning, match="memory_limit"):
         assert Config(memory_limt=1).memory_limit == 8 << 20

@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 import pytest
-from support import BACKTRACK, SPIN, wait_until
+from support import BACKTRACK, SPIN, wait_until, write
 
 from supervisor import (
     AsyncPool,
@@ -127,6 +127,18 @@ def test_a_pool_goes_on_after_a_death_and_runs_no_item_twice(mapper):
         assert (sorted(map(str, ran)), error) == (sorted(map(str, items)), None)
     else:
         assert (got, error.index, ran) == (items[:300], 300, items[:301])
+
+
+@pytest.mark.parametrize("before", [2, 100])
+def test_a_large_item_is_charged_its_own_memory(mapper, before):
+    got, error = mapper("type", [*["a"] * before, "x" * (8 << 20), "b"], config={"memory_limit": "1MiB"})
+    assert (got, error.limit, error.index) == (["string"] * before, "memory_limit", before)
+
+
+def test_a_pool_reads_its_script_once(tmp_path):
+    with Pool(templates.minimal, size=1, script=write(tmp_path / "s.lua", "n = 1")) as pool:
+        (tmp_path / "s.lua").unlink()
+        assert [pool.run("return n") for _ in range(3)] == [1, 1, 1]
 
 
 def test_each_item_has_its_own_time(start):

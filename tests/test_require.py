@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from support import ROOT, as_people_save, debian_cpath, need, write
 
-from supervisor import ConfigError, LuaError, templates
+from supervisor import ConfigError, LuaError, Pool, templates
 
 WITH_REQUIRE = pytest.mark.parametrize("preset", ["unprotected", "protected", "plugin"])
 
@@ -235,6 +235,23 @@ def test_written_files_have_a_size_limit(start, files):
     sandbox = start(templates.unprotected, allow_write=[files / "out"], supervisor={"file_limit": 1000})
     sandbox.execute("local f = io.open(..., 'w') f:write(('x'):rep(9999)) f:close()", f"{files}/out/big")
     assert os.path.getsize(files / "out/big") == 1000
+
+
+def test_files_left_open_are_flushed_at_the_end(start, files):
+    code, settings = "f = io.open(..., 'w') f:write('hello')", {"allow_write": [files / "out"]}
+    with start(templates.unprotected, **settings) as sandbox:
+        sandbox.execute(code, f"{files}/out/a")
+    with Pool(templates.unprotected, settings, size=1) as pool:
+        pool.run(code, f"{files}/out/b")
+    assert [(files / "out" / name).read_text() for name in "ab"] == ["hello"] * 2
+
+
+def test_a_removed_entry_may_be_dotted(start):
+    assert start(remove_entries={"_G": ["os.time", "print"]}).eval("os.time, print, type(os.date)") == (
+        None,
+        None,
+        "function",
+    )
 
 
 def test_a_grant_must_exist(start, tmp_path):

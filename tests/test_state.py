@@ -127,6 +127,17 @@ def test_a_variable_that_moved_on_does_not_swap_two_tables(restart):
     )
 
 
+def test_nor_does_one_that_is_nested_or_points_into_a_module(restart, tmp_path):
+    modes = "{ idle = { name = 'idle' }, busy = { name = 'busy', run = function() return 'ran' end } }"
+    write(tmp_path / "modes.lua", f"return {modes}")
+    source = f"M = {{ states = {modes} }} M.now = M.states.idle a, b = require('modes').idle, require('modes').idle"
+    later = "M.now, a, b = M.states.busy, require('modes').busy, { name = 'own' }"
+    sandbox = restart(source, later, path=f"{tmp_path}/?.lua")
+    assert sandbox.eval("M.now.run(), M.states.idle, a.run(), b.name, require('modes').idle") == (
+        *("ran", {"name": "idle"}, "ran", "own", {"name": "idle"}),
+    )
+
+
 def test_metatables_are_attached_again_by_their_path(restart, tmp_path):
     write(
         tmp_path / "shapes.lua",
@@ -207,6 +218,12 @@ def test_saving_disturbs_nothing_and_runs_no_code(start, lua):
     assert (sandbox.read_output(), sandbox.eval("touched")) == (b"pending", None)
 
 
+def test_saving_from_a_host_function_earns_the_script_no_time(start):
+    sandbox = start(instruction_limit=0, time_limit=0.2, functions={"checkpoint": lambda: sandbox.snapshot() and None})
+    with pytest.raises(LimitExceeded, match="time_limit"):
+        sandbox.execute("local t = os.clock() checkpoint() repeat until os.clock() > t + 3")
+
+
 def test_a_host_function_can_take_a_snapshot(start, lua):
     taken = []
     sandbox, other = start(lua=lua, functions={"checkpoint": lambda: taken.append(sandbox.snapshot())}), start(lua=lua)
@@ -215,7 +232,16 @@ def test_a_host_function_can_take_a_snapshot(start, lua):
     assert (other.restore(taken[0]), other.eval("n")) == (True, 1)
 
 
-@pytest.mark.parametrize("filler", ["{ i, i, i }", "{ name = 'n' .. i }", "('x'):rep(200) .. i"])
+@pytest.mark.parametrize(
+    "filler",
+    [
+        "{ i, i, i }",
+        "{ 1, 2, 3, x = 1 }",
+        "{ [1] = 1, [2] = 1, [4] = 1, [8] = 1, [16] = 1, [32] = 1 }",
+        "{ name = 'n' .. i }",
+        "('x'):rep(200) .. i",
+    ],
+)
 def test_a_heap_at_99_percent_of_the_limit(restart, filler):
     limit = 2 << 20
     source = f"""

@@ -73,8 +73,16 @@ def test_keeps_is_a_set_of_names():
     keeps.discard("util.a")
     keeps -= {"os"}
     assert ("util.a" in keeps, "util.b" in keeps, "os.time" in keeps) == (False, True, False)
-    for same in (keeps | {"x"}, keeps - {"x"}, keeps & {"util"}, keeps.copy(), templates.new().keeps | keeps):
+    for same in (
+        keeps | {"x"},
+        keeps - {"x"},
+        keeps & {"util"},
+        keeps.copy(),
+        templates.new().keeps | keeps,
+        set(keeps),
+    ):
         assert ("util.a" in same, "util.b" in same) == (False, True)
+    assert "util" not in set(keeps)
     keeps.clear()
     assert len(keeps) == 0
 

@@ -17,7 +17,7 @@ from supervisor.text import lua_source
 from supervisor.usage import Usage
 
 _VERSION = re.compile(
-    rb"""^[ \t]*(_PRESERVATION_VERSION[ \t]*=[ \t]*(?:-?[\d.]+|"[\w .-]*"|'[\w .-]*'))""", re.MULTILINE
+    rb"""^[ \t]*(_PRESERVATION_VERSION[ \t]*=[ \t]*(?:-?[\d.]+|"[\w .-]*"|'[\w .-]*'))\s*?(;|--|$|\s\w)""", re.MULTILINE
 )
 
 
@@ -55,7 +55,10 @@ def run_command(
             start: dict[str, Any] = {"source": code} if script == "-" else {"script": script}
         else:
             # The state goes in before the script runs, so the script's version is taken from its text.
-            version = _VERSION.search(lua_source(code, name)) if state else None
+            source = lua_source(code, name) if state else b""
+            version = _VERSION.search(source)
+            if not version and re.search(rb"^[^-\n]*_PRESERVATION_VERSION\s*=[^=]", source, re.MULTILINE):
+                raise click.UsageError("with --state, _PRESERVATION_VERSION must be set to a literal; or use --call")
             start = {"source": version[1] if version else ""}
         sandbox = Sandbox(template, config, state_file=state, **start)
         try:
@@ -63,6 +66,7 @@ def run_command(
         except ConversionError as error:
             if as_json or not str(error).startswith("result"):
                 raise
+            exits.say(f"the result is not shown: {error}")
         finally:
             if sandbox.alive:
                 console.write(sandbox.read_output())

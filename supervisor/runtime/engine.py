@@ -38,7 +38,7 @@ class Engine:
             max_memory=0,
         )
         self.base = 0  # what the prepared env takes; the script's memory is on top of it
-        self.limit = 0
+        self.limit = self._forgiven = 0
         self._cap = _NO_CAP
         self._set_cap = lua.set_max_memory
         self.memory_used = lua.get_memory_used
@@ -117,6 +117,15 @@ class Engine:
         self.base += size
         self._cap = self.base + self.limit if self.limit else _NO_CAP
         self.helpers.meter[b"cap"] = float(self._cap)
+
+    def forgive_layout(self) -> None:
+        """After restoring a state that did fit. Tables that are rebuilt can take up to twice the room that they had."""
+        self.exempt(-self._forgiven)
+        self._forgiven = 0
+        if self.memory_used(True) > self._cap - self.limit // 100:
+            self.collect()
+            self._forgiven = min(self.limit, max(0, self.memory_used(True) - self._cap + self.limit // 100))
+            self.exempt(self._forgiven)
 
     def on_this_thread(self, handle: Any) -> Any:
         """From inside a callback, a handle that runs on the thread that made the callback."""

@@ -31,7 +31,7 @@ def capture(engine: Engine, size_limit: int) -> tuple[bytes, list[bytes]]:
     with _off_the_meter(engine):
         notices = engine.lua.table()
         next_chunk = engine.helpers.wrap(engine.helpers.save)
-        while (chunk := next_chunk(notices)) is not None:
+        while (chunk := next_chunk(notices, engine.limit)) is not None:
             if isinstance(chunk, tuple):
                 payload += stateformat.encode_chunk(chunk[0], chunk[1:])
             if len(payload) > size_limit:
@@ -64,7 +64,10 @@ def restore(engine: Engine, data: bytes, is_lua: bool, run_metered: Callable[[An
         engine.exempt(-rebuilt)
     with _off_the_meter(engine):
         notices = engine.lua.table()
-        helpers.restore_merge(state, notices)
+        former_limit = helpers.restore_merge(state, notices)
+        del state
+        if former_limit and former_limit <= engine.limit:
+            engine.forgive_layout()
         return list(notices.values())
 
 

@@ -1,6 +1,6 @@
 -- Tells the script's data from what it was given, for saving and restoring.
--- A *place* says where a table is without holding it: { false, name } is a module, { true, name } is a global that
--- the template made, and { place, key } is a field of the table at that place.
+-- A *place* says where a table is without holding it: { false, name } is a module, or the env if the name is "_G";
+-- { true, name } is a global that the template made; and { place, key } is a field of the table at that place.
 local std = ...
 local G = std.library
 if G.jit then G.jit.off(true, true) end  -- compiled traces would stay in the script's memory
@@ -47,16 +47,42 @@ function provided.mark(given)
     end
   end
   provided.context, provided.globals = context, originals[context.env]
-  provided.startup_names, provided.startup_tables = provided.globals, {}
+  provided.startup_names, provided.origins = provided.globals, {}
 end
 
--- Call after the script's own start-up.
+local function is_scalar(key)
+  return type(key) == "string" or type(key) == "number" or type(key) == "boolean"
+end
+
+-- Call after the script's own start-up. Returns how many entries it has stored.
+-- A table at two places, such as a mode and the variable that points at it, may later be at only one of them while
+-- another table takes the other. Its origin, one place where it started, says which fresh table is its counterpart.
 function provided.mark_startup()
-  local names, tables = shallow_copy(provided.globals), setmetatable({}, { __mode = "v" })
-  for name, value in next, context.env do
-    if type(name) == "string" then names[name], tables[name] = true, type(value) == "table" and value or nil end
+  local env, names, stored = context.env, shallow_copy(provided.globals), 0
+  for name in next, env do
+    if type(name) == "string" then names[name], stored = true, stored + 1 end
   end
-  provided.startup_names, provided.startup_tables = names, tables
+  local origins, places, level = setmetatable({}, { __mode = "k" }), { [env] = { false, "_G" } }, { env }
+  local outside = { [env] = true }
+  for _, module in next, provided.modules() do outside[module] = true end
+  for _ = 2, DEEPEST_PLACE do
+    local below = {}
+    for _, holder in next, level do
+      for key, value in next, holder do
+        if type(value) == "table" and not outside[value] and is_scalar(key) then
+          if not places[value] then
+            places[value], below[#below + 1] = { places[holder], key }, value
+          elseif not origins[value] then
+            origins[value], stored = places[value], stored + 2
+          end
+        end
+      end
+    end
+    if #below == 0 then break end
+    level = below
+  end
+  provided.startup_names, provided.origins = names, origins
+  return stored
 end
 
 local function is_as_made(top)
@@ -96,8 +122,7 @@ function provided.places(libraries)
     local below = {}
     for holder, place in next, level do
       for key, value in next, holder do
-        local is_scalar = type(key) == "string" or type(key) == "number" or type(key) == "boolean"
-        if is_scalar and type(value) == "table" and not places[value] and not rawequal(value, context.env) then
+        if is_scalar(key) and type(value) == "table" and not places[value] and not rawequal(value, context.env) then
           places[value] = { place, key }
           below[value] = places[value]
         end

@@ -10,7 +10,7 @@ local byte, match = G.string.byte, G.string.match
 
 local VERSION_KEY = "_PRESERVATION_VERSION"
 local END, REFERENCE, TABLE, NEGATIVE_ZERO = byte("ertz", 1, 4)
-local NOTHING, LONGEST_PRESIZED = {}, 256
+local NOTHING, LONGEST_PRESIZED = {}, 999
 local restore = {}
 
 local function version_of(env)
@@ -74,7 +74,7 @@ end
 function restore.prepare(state)
   local notes = state.roots[2]
   state.globals, state.notes, state.objects = state.roots[1], notes, nil
-  for _, name in next, { "lists", "metatables", "links", "homes", "removed", "settled" } do
+  for _, name in next, { "lists", "metatables", "links", "homes", "removed", "origins" } do
     if not is_table(notes[name]) then error("the state is damaged: it has no " .. name, 0) end
   end
   for holder, mark in next, notes.lists do
@@ -84,7 +84,8 @@ function restore.prepare(state)
     if not (is_table(holder) and is_table(metatable)) then error("the state is damaged: a bad metatable", 0) end
   end
   local modules, names = provided.modules(), {}
-  for _, places in next, { notes.links, notes.homes } do
+  modules._G = true
+  for _, places in next, { notes.links, notes.homes, notes.origins } do
     for holder in next, places do
       local place = places[holder]
       for _ = 1, provided.DEEPEST_PLACE do
@@ -126,7 +127,7 @@ function restore.import(state, source)
     index = index + 1
   end
   state.globals, state.tables, state.data_tables = globals, tables, #tables
-  state.notes = { lists = {}, metatables = {}, links = {}, homes = {}, removed = {}, settled = {} }
+  state.notes = { lists = {}, metatables = {}, links = {}, homes = {}, removed = {}, origins = {} }
   return {}
 end
 
@@ -142,6 +143,10 @@ end
 -- Maps each saved table that has a counterpart in the env to it, and each link that leads nowhere to false.
 local function match_tables(state, libraries, notices)
   local env, notes, modules = provided.context.env, state.notes, provided.modules()
+  local roots = {}
+  for name, module in next, modules do roots[module] = { false, name } end
+  local in_modules = provided.places(roots)
+  modules._G = env
   local live_of, is_taken, order, done = { [state.globals] = env }, { [env] = true }, {}, 0
 
   for link in next, notes.links do
@@ -159,18 +164,11 @@ local function match_tables(state, libraries, notices)
     end
   end
 
-  -- A table under two keys may be a class and the variable that points at it, which can have moved on since. So
-  -- tables under one key are paired first.
+  -- A table of a module's is not overwritten just because a variable of the fresh script points at it.
   local function pair_fields(saved, live)
-    local keys_of = {}
-    for _, value in next, live do
-      if is_table(value) then keys_of[value] = (keys_of[value] or 0) + 1 end
-    end
-    for pass = 1, next(keys_of) and 2 or 0 do
-      for key, value in next, saved do
-        local other = rawget(live, key)
-        if pass == 2 or keys_of[other] == 1 then pair(value, other) end
-      end
+    for key, value in next, saved do
+      local other = is_table(value) and rawget(live, key)
+      if other and (in_modules[live] or not in_modules[other]) then pair(value, other) end
     end
   end
 
@@ -181,17 +179,18 @@ local function match_tables(state, libraries, notices)
     end
   end
 
-  for name in next, notes.settled do pair(state.globals[name], rawget(env, name)) end
+  for _, places in G.ipairs({ notes.origins, notes.homes }) do
+    for saved, place in next, places do pair(saved, resolve(place, modules)) end
+  end
   descend()
   pair_fields(state.globals, env)
-  descend()
-  for saved, place in next, notes.homes do pair(saved, resolve(place, modules)) end
   descend()
   return live_of
 end
 
 -- Changing the env
 
+-- Returns the memory limit that the state was saved under.
 function restore.merge(state, notices)
   local context, notes = provided.context, state.notes
   local env, libraries = context.env, {}
@@ -250,6 +249,7 @@ function restore.merge(state, notices)
   for name, library in next, context.hidden do
     if rawequal(rawget(env, name), library) then kit.parts.modules.library(context, name) end
   end
+  return tonumber(notes.limit)
 end
 
 return restore

@@ -6,10 +6,16 @@ if G.jit then G.jit.off(true, true) end  -- compiled traces would stay in the sc
 local error, next, rawequal, rawget, tostring, type = G.error, G.next, G.rawequal, G.rawget, G.tostring, G.type
 local concat, unpack, real_metatable = G.table.concat, G.table.unpack or G.unpack, G.debug.getmetatable
 local find, sub, yield = G.string.find, G.string.sub, G.coroutine.yield
-local length = G.rawlen or function(list) return #list end
 
 local CHUNK, MOST_NOTICES, VERSION_KEY = 500, 20, "_PRESERVATION_VERSION"
 local SAVED = { boolean = true, number = true, string = true, table = true }
+
+-- How many of the keys 1, 2, 3 and so on a table has. The length operator may say far more of a sparse one.
+local function length(list)
+  local count = 0
+  while count < 1000 and rawget(list, count + 1) ~= nil do count = count + 1 end
+  return count
+end
 
 local function step_name(key)
   if type(key) == "string" then
@@ -19,11 +25,11 @@ local function step_name(key)
 end
 
 -- The body of a coroutine that yields chunks, each the kinds of its tokens and then their values.
-return function(notices)
+return function(notices, limit)
   local env = provided.context.env
   local libraries, unchanged = provided.libraries()
   local places = provided.places(libraries)
-  local notes = { lists = {}, metatables = {}, links = {}, homes = {}, removed = {}, settled = {} }
+  local notes = { lists = {}, metatables = {}, links = {}, homes = {}, removed = {}, origins = {}, limit = limit }
 
   local numbers, objects = {}, 0  -- strings and tables are numbered as they are first written
   local queue, parents, keys, head, tail = {}, {}, {}, 0, 0
@@ -87,7 +93,7 @@ return function(notices)
       end
     end
     if is_data then
-      notes.lists[source] = kit.lists[source]
+      notes.lists[source], notes.origins[source] = kit.lists[source], provided.origins[source]
       if not places[queue[parents[head]]] then notes.homes[source] = places[source] end
       if real_metatable(source) and not is_env then with_metatables[#with_metatables + 1] = head end
     end
@@ -124,9 +130,6 @@ return function(notices)
   end
   for name in next, provided.startup_names do
     if type(name) == "string" and rawget(env, name) == nil then notes.removed[name] = true end
-  end
-  for name, value in next, provided.startup_tables do
-    notes.settled[name] = rawequal(rawget(env, name), value) or nil
   end
   notes.version = rawget(env, VERSION_KEY) or 0
   if type(notes.version) ~= "number" and type(notes.version) ~= "string" then

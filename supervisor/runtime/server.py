@@ -10,6 +10,7 @@ import msgspec
 from supervisor import ipc
 from supervisor.errors import ConversionError, StateError
 from supervisor.ipc import Answer, Call, HostCall, Returned
+from supervisor.libc import libc
 from supervisor.runtime import preservation
 from supervisor.runtime.engine import Engine
 from supervisor.runtime.link import Link
@@ -18,6 +19,7 @@ from supervisor.values import UNLIMITED
 
 _INLINE = frozenset({int, float, bool, type(None)})  # cross without allocating in Lua
 _BATCH_SECONDS = 0.05
+_ENTRY_SIZE = 48  # about what a key and its value take in a Lua table
 _REMEMBERED_NAMES = 256
 _VALUE, _BOXED_VALUE, _BOXED_ERROR = range(3)  # see api.lua
 
@@ -49,7 +51,7 @@ class Server:
             Call: self._call,
             ipc.Execute: self._execute,
             ipc.Batch: self._run_batch,
-            ipc.TakeOutput: lambda _: ipc.Data(self._output.take(), [], self._meters()),
+            ipc.TakeOutput: self._take_output,
             ipc.Capture: self._capture,
             ipc.Restore: self._restore,
         }
@@ -149,11 +151,8 @@ class Server:
     def _execute(self, request: ipc.Execute) -> ipc.Message:
         reply = self._run(self._helpers.calls_chunk, [request.source, request.chunk, *request.args])
         if request.is_startup:
-            engine = self._engine
-            engine.lift()
-            before = engine.memory_used(True)
-            self._helpers.mark_startup()
-            engine.exempt(max(0, engine.memory_used(True) - before))
+            self._engine.lift()
+            self._engine.exempt(_ENTRY_SIZE * self._helpers.mark_startup())
             self._lower()
         return reply
 
@@ -221,6 +220,10 @@ class Server:
         room -= self._send(reply)
         self._batch = keep_going, room, stop_at
         return (keep_going or type(reply) is Returned) and room > 0 and monotonic() < stop_at
+
+    def _take_output(self, _: ipc.TakeOutput) -> ipc.Message:
+        libc.fflush(None)  # the files that the script has left open, in case the child is about to be killed
+        return ipc.Data(self._output.take(), [], self._meters())
 
     def _capture(self, request: ipc.Capture) -> ipc.Message:
         try:

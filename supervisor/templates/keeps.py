@@ -29,8 +29,10 @@ class Keeps(MutableSet[str]):
             raise TemplateError(f"keeps must be a set of names, not the string {names!r}")
         self._frozen = False
         self._rules: dict[str, bool] = {}
+        self._entries: dict[str, list[str]] = {}  # of the tables whose entries are known
         if isinstance(names, Keeps):
             self._rules.update(names._rules)
+            self._entries.update(names._entries)
         else:
             for name in sorted(map(check_name, names)):
                 if not self._covers(name):
@@ -41,10 +43,19 @@ class Keeps(MutableSet[str]):
         return isinstance(name, str) and (self._covers(name) or any(self._rules[rule] for rule in self._beneath(name)))
 
     def __iter__(self) -> Iterator[str]:
-        return iter([name for name, kept in self._rules.items() if kept and name])
+        """A table that was split shows as those of its entries that are known, so a copy never holds more."""
+        names: dict[str, None] = {}
+        for name in (name for name, kept in self._rules.items() if kept and name):
+            for part in [name] if self._is_whole(name) else self._entries.get(name, ()):
+                if self._is_whole(part):
+                    names[part] = None
+        return iter(names)
 
     def __len__(self) -> int:
         return sum(1 for _ in self)
+
+    def __bool__(self) -> bool:
+        return any(self._rules.values())
 
     def __repr__(self) -> str:
         dropped = sorted(name for name, kept in self._rules.items() if name and not kept)
@@ -107,6 +118,9 @@ class Keeps(MutableSet[str]):
         while name and name not in self._rules:
             name = name.rpartition(".")[0]
         return self._rules.get(name, False)
+
+    def _is_whole(self, name: str) -> bool:
+        return self._covers(name) and all(self._rules[rule] for rule in self._beneath(name))
 
     def _beneath(self, name: str) -> list[str]:
         prefix = name + "."

@@ -29,15 +29,22 @@ _HARMLESS = _names(
 # The rest of the standard library, each with the reason that `restricted` goes without it.
 _DANGEROUS = {
     *("load", "loadstring", "loadfile", "dofile"),  # take bytecode, which the engines do not verify
-    *("require", "module", "package"),  # reach files and native code
+    # Reach files and native code.
+    *_names(
+        base="require module", package="config cpath loaded loaders loadlib path preload searchers searchpath seeall"
+    ),
     *("getmetatable", "setmetatable"),  # reach the metatable that all strings share
     *("getfenv", "setfenv"),  # reach the globals of other code
     "collectgarbage",  # stops the collector for the whole runtime
     "newproxy",  # makes finalizers, which no hook sees
     "string.dump",  # shows the insides of trusted functions
-    "debug",  # reaches everything, the instruction hook included
+    *_names(  # reaches everything, the instruction hook included
+        debug="""debug getfenv gethook getinfo getlocal getmetatable getregistry getupvalue getuservalue setcstacklimit
+        setfenv sethook setlocal setmetatable setupvalue setuservalue traceback upvalueid upvaluejoin"""
+    ),
     *("jit", "ffi"),  # compiled code meets no hook; raw memory
-    "io",  # files and programs
+    # Files and programs.
+    *_names(io="close flush input lines open output popen read stderr stdin stdout tmpfile type write"),
     *_names(os="execute exit getenv remove rename setlocale tmpname"),  # the process and the machine
 }
 

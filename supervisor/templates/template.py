@@ -110,6 +110,9 @@ class Template:
             if self._blank and not self._keeps:
                 self._keeps = Keeps(parent.keeps)
                 self._keeps.update(parent.sets)
+                for name, value in parent.sets.items():
+                    if isinstance(value, dict):
+                        self._keeps._entries[name] = [f"{name}.{key}" for key in value if str(key).isidentifier()]
             self._blank = False
         self._inherits = parent
 
