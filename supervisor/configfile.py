@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import stat
 import tomllib
 from pathlib import Path
@@ -13,6 +14,8 @@ from supervisor.sandbox import Sandbox
 from supervisor.text import lua_source, printable, to_utf8
 
 LARGEST_FILE = 4 << 20
+# tomllib takes time and memory that are quadratic in the parts of a dotted key.
+_LONG_KEY = re.compile(rb"""(?<![\w\\-])(?:(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){64}""")
 _LIMITS = {"instruction_limit": 5_000_000, "memory_limit": 64 << 20, "time_limit": 2}
 
 
@@ -35,6 +38,8 @@ def read_settings(path: str | os.PathLike[str]) -> dict[str, Any]:
         return evaluate(data, name)
     try:
         data = to_utf8(data)
+        if kind == ".toml" and _LONG_KEY.search(data):
+            raise ValueError("a dotted key has more than 64 parts")
         settings = (tomllib.loads if kind == ".toml" else json.loads)(data.decode())
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1

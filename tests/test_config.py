@@ -119,6 +119,7 @@ def test_files_read_the_same_however_they_were_saved(tmp_path, kind, form):
         ("c.toml", b"a = 1\nb = '\xe9'", r"c\.toml:2: .*UTF-8"),
         ("c.toml", "when = 2020-01-01", r"c\.toml: when"),
         ("c.json", '{\n"a": }', r"c\.json:2: "),
+        ("c.toml", "a.'b'." * 20_000 + "a = 1", "dotted key"),
         ("c.json", "[]", "must hold an object"),
         ("c.json", "[" * 100_000, r"c\.json"),
         ("c.yaml", "", "must end in"),

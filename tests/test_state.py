@@ -253,7 +253,7 @@ def test_a_heap_at_99_percent_of_the_limit(restart, filler):
                 chain = {{ chain, {filler} }}
                 if collectgarbage("count") - base > target then collectgarbage() end
                 if collectgarbage("count") - base > target then
-                    size = i
+                    size, full = i, collectgarbage("count") - base
                     return
                 end
             end
@@ -262,7 +262,7 @@ def test_a_heap_at_99_percent_of_the_limit(restart, filler):
     sandbox = restart(
         source, f"fill({limit * 0.991 / 1024})", template=templates.plugin, memory_limit=limit, instruction_limit=0
     )
-    assert sandbox.usage.memory.current > 0.95 * limit
+    assert sandbox.eval("full") * 1024 > 0.99 * limit
     assert sandbox.execute("local n, link = 0, chain while link do n, link = n + 1, link[1] end return n == size")
 
 

@@ -206,6 +206,9 @@ def feed_command(file: str, url: str | None, stream: str | None, partitions: int
         exits.say(printable(f"{file}:{number}: left out: {reason}"))
 
     with open(0 if file == "-" else file, "rb") as lines:
-        added = feed(lines, connection, str(stream), partitions or 1, key, skip)
+        try:
+            added = feed(lines, connection, str(stream), partitions or 1, key, skip)
+        except UnicodeError as error:
+            raise click.UsageError(f"{file} is not in the encoding that its byte-order mark says: {error}") from None
     print(f"{added} entries added" + (f", {skipped} lines left out" if skipped else ""))
     return exits.SCRIPT_ERROR if skipped else exits.SUCCESS

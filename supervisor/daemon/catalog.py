@@ -15,7 +15,7 @@ from supervisor.daemon.policy import Policy, check_number, folder_of, is_within
 from supervisor.templates.lookup import find_template
 
 _NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,99}")
-_LARGEST_SCRIPT = 16 << 20
+_LARGEST_CONFIG, _LARGEST_SCRIPT = 256 << 10, 16 << 20
 _MOST_MODULES = 2000
 _SHORTEST_TICK = 0.01
 
@@ -72,7 +72,7 @@ class Catalog:
 
     def _load(self, name: str, path: Path) -> Spec | None:
         """None if the script that it ran has been removed."""
-        text = self._read(path)
+        text = self._read(path, _LARGEST_CONFIG)
         if self._configs.get(path.name, (None,))[0] != text:
             try:
                 self._configs[path.name] = text, Config.from_file(path).explicit()
@@ -96,7 +96,7 @@ class Catalog:
 
         script = self._directory / config["filename"]
         try:
-            source = self._read(script)
+            source = self._read(script, _LARGEST_SCRIPT)
         except FileNotFoundError:
             if self._scripts.get(name) == str(script):
                 return None
@@ -113,7 +113,7 @@ class Catalog:
             matcher.parse(config["message_matcher"]),
         )
 
-    def _read(self, path: Path) -> bytes:
+    def _read(self, path: Path, limit: int) -> bytes:
         outside = ConfigError(f"{os.path.relpath(path, self._directory)!r:.200} leads outside the plugin folder")
         if not is_within(os.path.realpath(path), self._directory):
             raise outside
@@ -122,9 +122,9 @@ class Catalog:
             if not is_within(os.readlink(f"/proc/self/fd/{file.fileno()}"), self._directory):
                 raise outside
             status = os.fstat(file.fileno())
-            if not stat.S_ISREG(status.st_mode) or status.st_size > _LARGEST_SCRIPT:
-                raise ConfigError(f"{path.name} must be a regular file of at most {_LARGEST_SCRIPT} bytes")
-            return file.read(_LARGEST_SCRIPT)
+            if not stat.S_ISREG(status.st_mode) or status.st_size > limit:
+                raise ConfigError(f"{path.name} must be a regular file of at most {limit} bytes")
+            return file.read(limit)
 
     def _modules(self, search_path: str) -> tuple[tuple[str, int, int], ...]:
         """Lua files in the plugin folder that are on the path, bar those that are plugins themselves."""

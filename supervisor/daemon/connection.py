@@ -65,6 +65,8 @@ class Connection:
                 protocol=2,
                 max_connections=1 << 20,
             )
+            self._client.connection_pool.connection_kwargs["decode_responses"] = False
+            self._client.connection_pool.make_connection()  # which refuses an option that it does not know
             self.address = parts.path if parts.scheme == "unix" else f"{parts.hostname}:{parts.port or 6379}"
         except (ValueError, TypeError):
             raise ConfigError("--redis must be a URL such as redis://:PASSWORD@HOST:6379/0, percent-encoded") from None

@@ -20,7 +20,7 @@ class FileBackend:
     is_partitioned = False
 
     def __init__(self, input_path: str, folder: Path, once: bool) -> None:
-        is_pipe = input_path == "-" or _check_input(input_path)
+        is_pipe = input_path == "-" or _check_input(input_path, folder)
         self._store, self._once = Store(folder), once
         self._lanes: dict[str, FileLane] = {}
         self._spool = None
@@ -119,11 +119,13 @@ class FileLane:
         self._reader, self.is_closed = None, True
 
 
-def _check_input(path: str) -> bool:
+def _check_input(path: str, folder: Path) -> bool:
     """Returns whether it is a pipe."""
     mode = os.stat(path).st_mode
     if stat.S_ISDIR(mode):
         raise ConfigError(f"--input: {path} is a folder")
+    if path.endswith(".jsonl") and Path(path).resolve().parent == folder.resolve():
+        raise ConfigError(f"--input: {path} lies in OUTDIR, where a plugin of that name would write to it")
     if not stat.S_ISREG(mode):
         return True
     with open(path, "rb") as file:

@@ -31,6 +31,8 @@ class Generation:
         self._file = FileIO(os.open(path, os.O_RDONLY | os.O_NONBLOCK))
         self.inode = self.stat().st_ino
         self.next: Generation | None = None
+        self.copied_at = 0  # the time of the latest rotated file that only repeats this one
+        self.gap_after: str | None = None  # what is missing between this and the next
 
     def stat(self) -> os.stat_result:
         return os.fstat(self._file.fileno())
@@ -46,6 +48,14 @@ class Generation:
         if position["offset"] == 0:
             return bool(self.inode == position["inode"])
         return bool(_checksum(*self.marks(position["offset"])) == position["checksum"])
+
+    def begins_as(self, data: bytes) -> bool:
+        head = self.read(0, _MARK)
+        return bool(head and data) and (head.startswith(data[:_MARK]) or data.startswith(head))
+
+    def is_copy_of(self, other: "Generation") -> bool:
+        size = self.stat().st_size
+        return self.marks(size) == other.marks(size)
 
     def __del__(self) -> None:
         if hasattr(self, "_file"):
@@ -69,11 +79,10 @@ class FollowedFile:
             try:
                 if os.stat(self.path).st_ino != self._newest.inode:
                     current, former = Generation(self.path), self._newest
-                    between = self._rotated_since(former.stat().st_mtime_ns, (former, current))
-                    _chain([former, *between, current])
+                    self._link(former, current)
                     self._newest = current
-            except FileNotFoundError:
-                pass  # renamed, and not yet made anew
+            except (FileNotFoundError, PermissionError):
+                pass  # renamed, and not yet made anew, or not yet handed to us
             return self._newest
 
     def rotated_files(self) -> list[Path]:
@@ -99,14 +108,33 @@ class FollowedFile:
             generation = next((other for other in found if other.inode == position["inode"]), found[0])
             if generation.inode == newest.inode:
                 return newest, position, None
-            since = generation.stat().st_mtime_ns
-            _chain([generation, *self._rotated_since(since, (generation, newest)), newest])
-            skipped = [path.name for path in self._compressed_since(since)]
-            return generation, position, f"{', '.join(skipped)} is compressed, and is not read" if skipped else None
+            self._link(generation, newest)
+            return generation, position, None
         later = [*self._rotated_since(position["mtime"] + 1, (newest,)), newest]
         _chain(later)
         lost = f"the input was truncated, replaced or removed, and whatever followed line {position['line']} is lost"
         return later[0], start_of(later[0]), lost
+
+    def copied_away(self, generation: Generation, position: Position, data: bytes) -> Generation | None:
+        """For a reader at offset 0, where no checksum can show a truncation: the first copy that it has missed."""
+        if generation is not self._newest:
+            return None
+        copies = self._rotated_since(position["mtime"] + 1, (generation,))
+        heads = data, generation.read(0, _MARK)
+        missed = [
+            copy for copy in copies if copy.inode != position.get("follows") and not any(map(copy.begins_as, heads))
+        ]
+        _chain([*missed, generation])
+        return missed[0] if missed else None
+
+    def _link(self, older: Generation, newer: Generation) -> None:
+        since = older.stat().st_mtime_ns
+        later = self._rotated_since(since, (older, newer))
+        copies = [other for other in later if other.is_copy_of(older)]
+        older.copied_at = max((copy.stat().st_mtime_ns for copy in copies), default=0)
+        _chain([older, *(other for other in later if other not in copies), newer])
+        if skipped := [path.name for path in self._compressed_since(since)]:
+            older.gap_after = f"{', '.join(skipped)} is compressed, and is not read"
 
     def _rotated_since(self, mtime: int, known: tuple[Generation, ...]) -> list[Generation]:
         generations = _opened([path for path in self.rotated_files() if path.suffix not in _COMPRESSED])
@@ -182,6 +210,7 @@ class Reader:
     position: Position
     _generation: Generation
     _gap: str | None
+    _looked_at = 0  # the file's time when copies of it were last looked for
 
     def __init__(self, source: FollowedFile, position: Position, former: "Reader | None") -> None:
         """`former` is the reader that this one replays. It has kept the file at `position` open, deleted or not."""
@@ -199,16 +228,22 @@ class Reader:
     def read(self, line_limit: int, is_ending: bool) -> Lines | None:
         while True:
             # A writer may go on with the renamed file until it opens the new one, which it has done if that has data.
-            following = self._generation.next
+            generation = self._generation
+            following = generation.next
             is_complete = is_ending or bool(following and (following.next or following.stat().st_size))
             if (chunk := self._read_here(line_limit or 1 << 62, is_complete)) is not None:
                 return chunk
+            if self._generation is not generation:
+                continue  # it has moved to a copy
             if following is None:
                 self._source.newest()
                 if self._generation.next is None:
                     return None
             elif is_complete:
-                self._generation, self.position, self._searched = following, start_of(following), 0
+                ended, self._generation, self._searched = self._generation, following, 0
+                read_up_to = max(ended.stat().st_mtime_ns, ended.copied_at)
+                self.position = start_of(following) | {"mtime": read_up_to, "follows": ended.inode}
+                self._gap = ended.gap_after
             else:
                 return None
 
@@ -233,6 +268,11 @@ class Reader:
         if offset and _checksum(*marks) != start["checksum"]:
             self._seek(self.position)
             return self._read_here(line_limit, False)
+        if not offset and (changed := generation.stat().st_mtime_ns) != self._looked_at:
+            self._looked_at = changed
+            if copy := self._source.copied_away(generation, self.position, data):
+                self._generation, self.position, self._searched = copy, start_of(copy), 0
+                return self._read_here(line_limit, False)
         size = data.rfind(b"\n") + 1
         if data and not size:  # a long line, or an unfinished one
             size = self._length_of_line(offset, is_complete)

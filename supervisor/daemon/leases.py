@@ -9,6 +9,8 @@ import itertools
 import logging
 import threading
 import uuid
+from collections.abc import Callable
+from typing import Any
 
 from supervisor.daemon.backend import LaneLost, StoreError
 from supervisor.daemon.connection import Away, Connection, Keys
@@ -18,8 +20,18 @@ _BEATS = 10  # in a lease's lifetime
 
 
 class Leases:
-    def __init__(self, connection: Connection, stream: str, partitions: int, seconds: float) -> None:
-        self._connection, self._seconds = connection, seconds
+    def __init__(
+        self,
+        connection: Connection,
+        stream: str,
+        partitions: int,
+        seconds: float,
+        is_drained: Callable[[Any, Keys], bool] | None,
+    ) -> None:
+        """With `is_drained`, a partition that another live daemon has drained counts as done."""
+        self._connection, self._seconds, self._is_drained = connection, seconds, is_drained
+        self._beyond = Keys(stream, partitions).input
+        self._expiries: dict[int, int] = {}  # of other daemons' leases, as last seen
         self._keys = [Keys(stream, partition) for partition in range(partitions)]
         self._name, self._numbers = uuid.uuid4().hex, itertools.count()
         self._mutex = threading.Lock()
@@ -76,6 +88,8 @@ class Leases:
         lifetime = int(self._seconds * 1000)
         first = self._keys[0]
         try:
+            if self._connection.persist(lambda client: client.exists(self._beyond), self._closing):
+                _log.warning("the stream %s exists and is not read; is --partitions too low?", self._beyond)
             while not self._closing.is_set():
                 self._wake.clear()
                 arguments = [self._name, lifetime, len(self._keys)]
@@ -84,6 +98,7 @@ class Leases:
                 )
                 try:
                     self._balance(len(self._keys) // daemons + (rank < len(self._keys) % daemons), lifetime)
+                    self._connection.attempt(self._note_drained)
                 except Away as away:
                     self._connection.note(away)
                 self._wake.wait(self._seconds / _BEATS)
@@ -112,6 +127,14 @@ class Leases:
                     with self._mutex:
                         self._held[partition] = token
                     wanted -= 1
+
+    def _note_drained(self, client: Any) -> None:
+        for partition, keys in enumerate(self._keys):
+            if self._is_drained and partition not in self._held and partition not in self._done | self._shown:
+                former, self._expiries[partition] = self._expiries.get(partition), client.pexpiretime(keys.lease)
+                is_renewed = former is not None and 0 < former < self._expiries[partition]  # so its holder lives
+                if is_renewed and self._is_drained(client, keys):
+                    self._done.add(partition)
 
     def _renew(self, partition: int, token: str, lifetime: int) -> bool:
         return bool(

@@ -3,7 +3,7 @@
 import logging
 from time import monotonic
 
-_LINES_A_SECOND = 100
+_LINES_A_SECOND, _LONGEST_LINE = 100, 2000
 
 
 class _PluginLogger(logging.Logger):
@@ -21,7 +21,11 @@ class _PluginLogger(logging.Logger):
         self._lines += 1
         is_over = self._lines > _LINES_A_SECOND and record.levelno < logging.ERROR
         if not is_over or self._lines == _LINES_A_SECOND + 1:
-            text = "too many log lines; the rest of this second's are dropped" if is_over else record.getMessage()
+            text = (
+                "too many log lines; the rest of this second's are dropped"
+                if is_over
+                else record.getMessage()[:_LONGEST_LINE]
+            )
             record.msg, record.args = "%s: %s", (self._label, text)
             super().handle(record)
 

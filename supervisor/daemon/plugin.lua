@@ -2,7 +2,7 @@
 -- out of the env, and keeps them to itself.
 return function(env)
   local given = env._daemon
-  local inject, inject_payload, drop_payload = given.inject, given.inject_payload, given.drop_payload
+  local inject, inject_payload, take_payload = given.inject, given.inject_payload, given.take_payload
   local error, find, match, time, type = error, string.find, string.match, os.time, type
 
   local DONE, UNMATCHED, NOT_RUN = 0, 1, 2  -- see plugin.py
@@ -63,29 +63,46 @@ return function(env)
     is_paused = inject(number, message) or is_paused
   end
 
-  local output
+  -- A call that raises leaves the payload as it found it. So the first time that a call touches the payload, what
+  -- earlier calls left in it is noted.
+  local output, may_hold_payload, payload_before
+  local function touch_payload()
+    if is_inside and not payload_before then
+      payload_before = may_hold_payload and take_payload() or ""
+      output(payload_before)
+    end
+    may_hold_payload = true
+  end
+
   function env.add_to_payload(...)
+    touch_payload()
     return output(...)
   end
 
   function env.inject_payload(kind, name, ...)
     if kind ~= nil and type(kind) ~= "string" then error("bad argument #1 to 'inject_payload' (string expected)", 2) end
     if name ~= nil and type(name) ~= "string" then error("bad argument #2 to 'inject_payload' (string expected)", 2) end
+    touch_payload()
     is_paused = inject(number, nil, kind or "txt", name or "", inject_payload(...)) or is_paused
+    may_hold_payload = false
   end
 
-  -- A call that raised never got to its end. What it had added to the payload goes, as its injections do.
+  -- Cleans up after a call that raised, and so never got to its end.
   local function settle()
-    if is_inside then drop_payload() end
-    is_inside, current = false, nil
+    if payload_before then
+      take_payload()
+      output(payload_before)
+      may_hold_payload = true
+    end
+    is_inside, current, payload_before = false, nil, nil
   end
 
   local daemon = { settle = settle }
   env._daemon = daemon
 
   function daemon.prepare()
-    output = env.output
-    if output then env.add_to_payload = output end
+    output = env.output or function() end
+    env.output = env.output and env.add_to_payload
   end
 
   function daemon.describe()
@@ -94,6 +111,7 @@ return function(env)
 
   function daemon.refill(payload)
     output(payload)
+    may_hold_payload = true
   end
 
   function daemon.begin()
@@ -113,7 +131,7 @@ return function(env)
     current, is_inside = message, true
     local status, text = env.process_message(message)
     if type(status) ~= "number" or status ~= status then error("process_message() must return a numeric status", 0) end
-    current, is_inside = nil, false
+    current, is_inside, payload_before = nil, false, nil
     if status == 0 then return DONE end
     is_paused = is_paused or status > 0
     return status > 0, type(text) == "string" and string.sub(text, 1, 1000) or "process_message() returned " .. status
@@ -123,6 +141,6 @@ return function(env)
     settle()
     number, is_inside = 1, true
     if env.timer_event then env.timer_event(ns, shutdown) end
-    is_inside = false
+    is_inside, payload_before = false, nil
   end
 end

@@ -5,19 +5,26 @@ import logging
 import math
 import re
 import time
-from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from supervisor import ConfigError, ConversionError, HostError, LuaError, Sandbox, SandboxError, output_sink, templates
 from supervisor.daemon.catalog import Spec
+from supervisor.text import printable
 
-DONE, UNMATCHED, NOT_RUN = range(3)  # what a message can come to; or (whether to stop, why), or an exception
+DONE, UNMATCHED, NOT_RUN = range(3)  # what a message can come to; or (whether to stop, why), or a Fault
 ENOUGH_TO_COMMIT = 4 << 20
 
 _MOST_IN_A_CALL = 64 << 20
 _API = templates.Lua(Path(__file__).with_name("plugin.lua").read_bytes())
 _UNSAFE_IN_JSON = re.compile("[\x7f-\x9f\u2028\u2029]")
+
+
+@dataclass(frozen=True)
+class Fault:
+    reason: str
+    has_run: bool = True  # False if the message could not be converted, and so never got to Lua
 
 
 class Plugin:
@@ -36,7 +43,7 @@ class Plugin:
         template.sets["_daemon"] = {
             "inject": self._inject,
             "inject_payload": output_sink(self._keep_payload),
-            "drop_payload": output_sink(lambda _: None),
+            "take_payload": output_sink(lambda payload: payload),
             "matcher": spec.matcher if self._has_integers else as_doubles(spec.matcher),
         }
         self.sandbox = sandbox = Sandbox(template, spec.config, logger=logger)
@@ -60,11 +67,12 @@ class Plugin:
             sandbox.stop()
             raise
 
-    def process(self, messages: list[Any]) -> Iterator[Any]:
+    def process(self, messages: list[Any]) -> list[Any]:
         """The outcome of each message. Raises SandboxTerminated, with `.index` if a message was running."""
         self.injections, self._size, self._calls = {}, 0, len(messages)
         self.sandbox.call("_daemon.begin")
-        return self.sandbox.map("_process", messages, return_exceptions=True)
+        results = self.sandbox.map("_process", messages, return_exceptions=True)
+        return [result if type(result) is int and 0 <= result <= NOT_RUN else _outcome(result) for result in results]
 
     def timer(self, shutdown: bool) -> list[bytes]:
         """What `timer_event` injected."""
@@ -93,6 +101,8 @@ class Plugin:
         if 0 < self._config["inject_limit"] <= len(lines):
             raise HostError(f"inject_limit exceeded ({self._config['inject_limit']} messages in one call)")
         if message is None:
+            if not all(isinstance(text, str | bytes) and len(text) <= 255 for text in (kind, name)):
+                raise HostError("a payload's type and name must be strings of at most 255 characters")
             fields = {"payload_type": kind, "payload_name": name}
             line = json_line({"Type": "inject_payload", "Payload": self._payload, "Fields": fields})
         elif not isinstance(message, dict):
@@ -104,6 +114,15 @@ class Plugin:
         self._size += len(line) + 100  # with what Python spends on holding it
         lines.append(line)
         return self._size > ENOUGH_TO_COMMIT
+
+
+def _outcome(result: Any) -> tuple[bool, str] | Fault:
+    """Of bounded size, since a plugin can replace `_process` with what it likes."""
+    if isinstance(result, SandboxError):
+        return Fault(describe(result)[:2000], has_run=isinstance(result, LuaError))
+    if isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], str | bytes):
+        return result[0] is True, printable(result[1][:1000])
+    return Fault("the plugin broke the daemon's API")
 
 
 def json_line(value: Any) -> bytes:

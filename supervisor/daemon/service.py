@@ -47,10 +47,10 @@ class Daemon:
                 self._over.wait(_TICK)
         finally:
             self._over.set()
-            for worker in self._workers.values():
-                worker.leave("down", fire_timer=self.is_stopping)
-            for worker in self._workers.values():
-                worker.join()
+            while running := [worker for worker in self._workers.values() if worker.is_alive()]:
+                for worker in running:
+                    worker.leave("down", fire_timer=self.is_stopping)
+                running[0].join(_TICK)
             if watch:
                 watcher.join()
         self._raise_fatal()

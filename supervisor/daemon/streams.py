@@ -21,7 +21,7 @@ class RedisBackend:
 
     def __init__(self, connection: Connection, stream: str, partitions: int, once: bool, lease_seconds: float) -> None:
         self._connection, self._stream, self._once = connection, stream, once
-        self._leases = Leases(connection, stream, partitions, lease_seconds)
+        self._leases = Leases(connection, stream, partitions, lease_seconds, self._is_drained if once else None)
         self.assignments, self.release, self.is_done = (
             self._leases.assignments,
             self._leases.release,
@@ -36,6 +36,15 @@ class RedisBackend:
 
     def close(self) -> None:
         self._leases.close()
+
+    def _is_drained(self, client: Any, keys: Keys) -> bool:
+        """Whether every plugin that still runs on a partition has committed all of its input."""
+        added = client.xinfo_stream(keys.input)["entries-added"] if client.exists(keys.input) else 0
+        statuses = [msgspec.json.decode(stored, type=Status) for stored in client.hvals(keys.statuses)]
+        running = [status.plugin for status in statuses if status.condition not in ("failed", "stopped", "removed")]
+        stored = [client.hget(keys.state(plugin), "progress") for plugin in running]
+        counts = [msgspec.json.decode(one, type=Progress).position["count"] if one else 0 for one in stored]
+        return bool(statuses) and all(count >= added for count in counts)
 
 
 class Entries:
@@ -84,12 +93,16 @@ class RedisLane:
         start, gap = self._position, None
         self._added, length, has_earlier, newest, ids, lines = self._read(start["id"], self._batch, line_limit)
         removed = self._added - length
-        if self._added < start["count"] or _order(newest.decode()) < _order(start["id"]):
+        is_behind = _order(newest.decode()) < _order(start["id"])
+        if is_behind or (not has_earlier and removed < start["count"]):
             gap = f"the stream was deleted or made anew after entry {start['id']}"
-            start, ids, lines = {"id": "0-0", "count": removed}, [], []
+            start = {"id": "0-0" if is_behind else start["id"], "count": removed}
         elif not has_earlier and removed > start["count"]:
             gap = f"{removed - start['count']} entries after {start['id']} were trimmed before they were read"
-            start = {"id": start["id"], "count": removed}
+            start = start | {"count": removed}
+        elif not ids and self._added > start["count"]:
+            gap = f"{self._added - start['count']} entries were deleted before they were read"
+            start = start | {"count": self._added}
         if not ids and not gap:
             return None
         chunk = Entries(start, ids, lines, gap)

@@ -10,6 +10,7 @@ import signal
 import threading
 from collections import Counter
 from collections.abc import Hashable
+from math import inf
 from time import monotonic
 from typing import Any
 
@@ -18,7 +19,7 @@ from supervisor.daemon import messages
 from supervisor.daemon.backend import Backend, Chunk, Commit, LaneLost, Progress, Status, StoreError
 from supervisor.daemon.catalog import Broken, Spec
 from supervisor.daemon.logs import plugin_logger
-from supervisor.daemon.plugin import DONE, ENOUGH_TO_COMMIT, NOT_RUN, UNMATCHED, Plugin, describe, json_line
+from supervisor.daemon.plugin import DONE, ENOUGH_TO_COMMIT, NOT_RUN, UNMATCHED, Fault, Plugin, describe, json_line
 from supervisor.daemon.policy import Policy
 from supervisor.text import printable
 
@@ -26,6 +27,8 @@ _COMMIT_SECONDS = 1.0
 _COMMIT_SHARE = 10  # commits are this many times their own length apart, at least
 _IDLE_SECONDS = (0.01, 0.2)  # the shortest and the longest wait for more input
 _SETTLED_SECONDS = 10  # a plugin that has lived this long, and has nothing to do, is no longer dying
+_GRACE_SECONDS = 10  # to end in, beyond the last message and the final timer
+_OUTSIDE_SIGNALS = (signal.SIGKILL, signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGQUIT)
 _QUOTED_BYTES = 4096
 
 
@@ -45,6 +48,8 @@ class Worker(threading.Thread):
         self.fatal: BaseException | None = None
         self._backend, self._restarts, self._is_json = backend, policy.restarts, is_json
         self._leaving = threading.Event()
+        self._patience = 0.0
+        self._time_limit = entry.config["time_limit"] or _GRACE_SECONDS if isinstance(entry, Spec) else 0
         self._farewell: tuple[str, bool] = ("down", False)
         self._lane = backend.lane(entry.name, partition, token, self._leaving)
         self._log = plugin_logger(entry.name, self.status.partition)
@@ -59,13 +64,16 @@ class Worker(threading.Thread):
         self._rejected: list[bytes] = []
         self._pending_bytes = 0
         self._is_dirty = self._has_succeeded = False
-        self._commit_at = self._tick_at = 0.0
+        self._commit_at, self._tick_at = 0.0, inf
 
     def leave(self, condition: str, fire_timer: bool) -> None:
-        """Commit and end, soon."""
+        """Commit and end, soon. Call this again until it has."""
         if not self._leaving.is_set():
             self._farewell = condition, fire_timer
+            self._patience = monotonic() + _GRACE_SECONDS + 2 * self._time_limit
             self._leaving.set()
+        elif monotonic() > self._patience and hasattr(self, "_plugin"):
+            self._plugin.sandbox.stop("it did not finish in time")  # what it had not committed is replayed later
 
     def mark_removed(self) -> None:
         """For a worker that had already ended when its plugin was removed."""
@@ -91,6 +99,7 @@ class Worker(threading.Thread):
     def _supervise(self) -> str:
         """Returns the condition to be left in."""
         if isinstance(self.entry, Broken):
+            self._lane.load()  # so that it is owed the input from here on, once it is mended
             self._complain(logging.ERROR, "cannot start", self.entry.reason)
             return "failed"
         self._spec = self.entry
@@ -142,7 +151,7 @@ class Worker(threading.Thread):
     def _begin_version(self) -> None:
         self.status.condition = "running"
         self._commit_at = 0.0  # the first progress is committed at once
-        self._tick_at = monotonic() + self._spec.config["ticker_interval"]
+        self._tick_at = min(self._tick_at, monotonic() + (self._spec.config["ticker_interval"] or inf))  # across deaths
         if self._plugin.dropped_state:
             self._commit(keep_former_state=True)
         self._report(now=True)
@@ -168,8 +177,8 @@ class Worker(threading.Thread):
                     return "stopped"
             interval = self._spec.config["ticker_interval"] if self._plugin.has_timer else 0
             if interval and monotonic() >= self._tick_at:
-                self._fire_timer(shutdown=False)
                 self._tick_at = max(self._tick_at + interval, monotonic() + interval / 2)
+                self._fire_timer(shutdown=False)
             if self._is_dirty and (monotonic() >= self._commit_at or self._pending_bytes > ENOUGH_TO_COMMIT):
                 self._commit()
             self._report()
@@ -229,7 +238,7 @@ class Worker(threading.Thread):
         batch, indexes, problems = messages.decode(chunk.lines[first:end], first, self._is_json, self._spec.config)
         progress, plugin = self._progress, self._plugin
         try:
-            outcomes = list(plugin.process(batch)) if batch else []
+            outcomes = plugin.process(batch) if batch else []
         except SandboxTerminated as error:
             if error.index is not None and not _is_outside_kill(error):
                 identity = chunk.identity(indexes[error.index])
@@ -241,8 +250,8 @@ class Worker(threading.Thread):
             if outcome == NOT_RUN and index > indexes[0]:
                 end = index
                 break
-            if isinstance(outcome, SandboxError) and not isinstance(outcome, LuaError):
-                problems[index] = describe(outcome)  # it could not be converted, and so never got to Lua
+            if type(outcome) is Fault and not outcome.has_run:
+                problems[index] = outcome.reason
                 continue
             call += 1
             if outcome == UNMATCHED:
@@ -261,17 +270,15 @@ class Worker(threading.Thread):
 
     def _weigh(self, outcome: Any, index: int, problems: dict[int, str]) -> bool:
         """Account for anything but plain success. Returns whether the message's injections stand."""
-        if not (isinstance(outcome, tuple) and len(outcome) == 2 and isinstance(outcome[1], str | bytes)):
-            problems[index] = (
-                describe(outcome) if isinstance(outcome, LuaError) else "the plugin broke the daemon's API"
-            )
+        if isinstance(outcome, Fault):
+            problems[index] = outcome.reason
             return False
         if outcome[0]:
             self._progress.stopped_version = self._spec.version
-            self._complain(logging.WARNING, "stopped itself", printable(outcome[1]))
+            self._complain(logging.WARNING, "stopped itself", outcome[1])
         else:
             self._progress.failures += 1
-            self.status.last_error = printable(outcome[1][:1000])
+            self.status.last_error = outcome[1]
         return True
 
     def _advance(self, chunk: Chunk, count: int) -> None:
@@ -366,5 +373,5 @@ class Worker(threading.Thread):
 
 
 def _is_outside_kill(error: SandboxError) -> bool:
-    """No message can cause a SIGKILL; and with no signal known, the fork server was killed too."""
-    return isinstance(error, SandboxCrashed) and (error.signal == signal.SIGKILL or "fork server" in str(error))
+    """No message can cause these signals; and with no signal known, the fork server was killed too."""
+    return isinstance(error, SandboxCrashed) and (error.signal in _OUTSIDE_SIGNALS or "fork server" in str(error))

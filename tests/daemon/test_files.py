@@ -2,10 +2,13 @@
 
 import gzip
 import os
+import random
 import resource
 import shutil
+import signal
 import sqlite3
 import subprocess
+import time
 from contextlib import closing
 
 import psutil
@@ -70,6 +73,68 @@ def test_rotations_while_down_lose_nothing(rig, style):
         write(rig.input, "")
     rig.feed([{"n": 3}])
     assert (rig.once(), numbers(rig), rig.rejected("p")) == (0, [0, 1, 2, 3], [])
+
+
+def test_copytruncate_of_a_file_that_was_empty_when_last_read(rig):
+    rig.once()
+    rig.feed([{"n": 1}])
+    shutil.copy(rig.input, rig.home / "input.log.1")
+    write(rig.input, "")
+    rig.feed([{"n": 2}])
+    assert (rig.once(), rig.once(), numbers(rig), rig.rejected("p")) == (0, 0, [1, 2], [])
+
+
+@pytest.mark.parametrize("style", ["rename", "copytruncate"])
+def test_rotations_and_kills_together(rig, style):
+    rng, count, daemon = random.Random(0), 0, rig.start()
+    wait_until(lambda: rig.status("p"))
+    for rotation in range(30):
+        for _ in range(3):
+            rig.feed([{"n": count}])
+            count += 1
+            time.sleep(0.01 + rng.random() * 0.05)
+        (os.rename if style == "rename" else shutil.copy)(rig.input, rig.home / f"input.log-{20260101 + rotation}")
+        write(rig.input, "")
+        time.sleep(0.01)
+        if rotation % 10 == 5:
+            stop(daemon, signal.SIGKILL)
+            daemon = rig.start()
+    stop(daemon, signal.SIGKILL)
+    assert (rig.once(), numbers(rig), rig.rejected("p")) == (0, list(range(count)), [])
+
+
+def test_a_copy_is_not_read_again_and_a_compressed_file_is_a_gap(rig):
+    rig.feed([{"n": 1}])
+    daemon = rig.start()
+    wait_until(lambda: numbers(rig) == [1])
+    daemon.send_signal(signal.SIGSTOP)
+    shutil.copy(rig.input, rig.home / "input.log.2")
+    rig.input.unlink()
+    write(rig.home / "input.log.1.gz", gzip.compress(b'{"n": 2}\n'))
+    rig.feed([{"n": 3}])
+    daemon.send_signal(signal.SIGCONT)
+    wait_until(lambda: rig.rejected("p") and 3 in numbers(rig))
+    assert (numbers(rig), "input.log.1.gz" in rig.rejected("p")[0]["reason"]) == ([1, 3], True)
+
+
+def test_a_plugin_that_was_broken_from_the_start_is_owed_its_input(rig):
+    rig.plugin("p", ECHO, "x = ")
+    rig.feed([{"n": 1}])
+    assert rig.once() == 1
+    rig.input.rename(rig.home / "input.log.1")
+    rig.feed([{"n": 2}])
+    rig.plugin("p", ECHO)
+    assert (rig.once(), numbers(rig)) == (0, [1, 2])
+
+
+def test_a_plugin_that_replaces_the_daemons_functions_cannot_hold_it_up(rig):
+    slow = "local t = os.clock() repeat until os.clock() > t + 0.1 return ('x'):rep(2e6)"
+    settings = "instruction_limit = 100000000\ntime_limit = 1"
+    rig.plugin("p", f"require 'os' {ECHO} function _process() {slow} end", settings)
+    rig.feed([{}] * 5000)
+    daemon = rig.start()
+    wait_until(lambda: rig.status("p").get("condition") == "running")
+    assert (stop(daemon), "did not finish in time" in rig.log()) == (0, True)
 
 
 def test_input_that_vanished_is_a_gap(rig):

@@ -17,7 +17,7 @@ def matches(text, lua="5.4"):
     spec = Spec("p", "", (), "p.lua", source, templates.plugin, Config(lua=lua, inject_limit=1), matcher.parse(text))
     plugin = Plugin(spec, None, b"", logging.getLogger())
     with plugin.sandbox:
-        return {DONE: True, UNMATCHED: False}[next(plugin.process([MESSAGE]))]
+        return {DONE: True, UNMATCHED: False}[plugin.process([MESSAGE])[0]]
 
 
 @pytest.mark.parametrize("lua", ["5.1", "5.4"])

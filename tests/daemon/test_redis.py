@@ -122,6 +122,30 @@ def test_trimmed_entries_are_reported_only_if_unread(new_rig, server):
     )
 
 
+def test_a_stream_made_anew_and_a_deleted_entry_are_gaps_and_nothing_repeats(new_rig, server):
+    rig = new_rig("redis")
+    rig.plugin("p", ECHO)
+    rig.feed([{"n": 0}, {"n": 1}])
+    rig.once()
+    server.client.delete("s0:0")
+    rig.feed({"n": n} for n in range(2, 6))
+    rig.once()
+    rig.feed({"n": n} for n in range(6, 9))
+    server.client.xdel("s0:0", server.client.xrevrange("s0:0")[1][0])
+    assert (rig.once(), rig.once(), [line["n"] for line in rig.output("p")]) == (0, 0, [0, 1, 2, 3, 4, 5, 6, 8])
+    assert ["made anew" in record["reason"] for record in rig.rejected("p")] == [True, False]
+
+
+def test_once_beside_a_running_daemon_ends_when_all_is_drained(new_rig, server):
+    rig = new_rig("redis", partitions=2)
+    rig.plugin("p", ECHO)
+    server.client.xadd("s0:2", {"data": "{}"})
+    rig.start()
+    wait_until(lambda: rig.owners() == [2])
+    rig.feed({"n": n} for n in range(100))
+    assert (rig.once(), len(rig.output("p")), "--partitions too low" in rig.log()) == (0, 100, True)
+
+
 def test_the_version_1_keys_open_and_later_ones_are_refused(new_rig, server):
     rig = new_rig("redis")
     rig.plugin("p", CHAIN)
@@ -156,6 +180,7 @@ def test_a_password_is_never_shown_and_reaches_no_plugin(new_rig, server):
         server.url.replace("horse", "horse2"),
         server.url.replace("horse", "ho/rse"),
         server.url.replace("redis:", "x:"),
+        f"{server.url}?a=b",
     ):
         done = luasup("serve", rig.plugins, "--redis", url, "--stream", "s")
         assert (done.returncode in (2, 6), "correct" in done.errors + done.text) == (True, False)

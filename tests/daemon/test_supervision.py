@@ -4,6 +4,7 @@ import random
 import signal
 import time
 import urllib.request
+from contextlib import suppress
 
 import psutil
 import pytest
@@ -58,6 +59,7 @@ def test_statuses_errors_and_injection_limits(rig):
         function process_message(message)
             seen = seen + 1
             inject_message({ seen = seen })
+            if message.n < 2 then add_to_payload(message.n) end
             if message.n == 1 then return -1, "soft\27[2J" end
             if message.n == 2 then add_to_payload("half") error("hard") end
             if message.n == 3 then inject_message({}) inject_message({}) end
@@ -70,9 +72,9 @@ def test_statuses_errors_and_injection_limits(rig):
     rig.plugin("p", source, "inject_limit = 2\noutput_limit = 100")
     rig.feed(numbered(9))
     assert (rig.once(), rig.once()) == (0, 0)
-    assert [line.get("seen", line.get("Payload")) for line in rig.output("p")] == [1, 2, 7, ""]
+    assert [line.get("seen", line.get("Payload")) for line in rig.output("p")] == [1, 2, 7, "01"]
     for record, n, reason in zip(
-        rig.rejected("p"), (2, 3, 4, 5), ("p.lua:7: hard", "inject_limit", "output_limit", "numeric"), strict=True
+        rig.rejected("p"), (2, 3, 4, 5), ("p.lua:8: hard", "inject_limit", "output_limit", "numeric"), strict=True
     ):
         assert (record["message"], reason in record["reason"]) == (f'{{"n": {n}}}', True)
     status = rig.status("p")
@@ -187,6 +189,22 @@ def test_state_and_position_outlast_a_stop_and_timers_tick(rig):
         assert stop(daemon) == 0
         assert rig.output("clock")[-2:] == [{"last": False}, {"last": True}]
     assert (rig.output("kept"), rig.output("fresh")) == (numbered(4, first=1), numbered(2, first=1) * 2)
+
+
+def test_outside_signals_cost_no_message_and_no_tick(files):
+    slow = "require 'os' function process_message(m) repeat until os.clock() > 0.5 inject_message(m) return 0 end"
+    files.plugin("p", slow, "instruction_limit = 100000000")
+    ticking = "function timer_event(_, last) inject_message({ last = last }) end"
+    files.plugin("clock", f"function process_message() return 0 end {ticking}", "ticker_interval = 1")
+    files.feed(numbered(1))
+    daemon = files.start()
+    while not files.output("clock"):
+        time.sleep(0.4)
+        for child in sandboxes_of(daemon):
+            with suppress(psutil.NoSuchProcess):
+                child.terminate()
+    wait_until(lambda: files.output("p"))
+    assert (files.output("p"), files.rejected("p"), files.status("p")["restarts"] > 1) == (numbered(1), [], True)
 
 
 def test_hot_reload(rig):
