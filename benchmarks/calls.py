@@ -77,13 +77,13 @@ def _computing(rounds: int) -> Iterator[Row]:
     # On one core, since the cores of a virtual machine are seldom equally fast.
     with _sandbox(instruction_limit=0) as free, _sandbox() as counted, _on_one_core(free.pid, counted.pid):
         legs = {
-            "ours": each(lambda: free.call("compute", _COMPUTE_STEPS), expected, 2),
-            "in-process": each(lambda: plain(_COMPUTE_STEPS), expected, 2),
+            "ours": each(lambda: free.call("compute", 5 * _COMPUTE_STEPS), plain(5 * _COMPUTE_STEPS), 1),
+            "in-process": each(lambda: plain(5 * _COMPUTE_STEPS), plain(5 * _COMPUTE_STEPS), 1),
         }
-        yield race("compute, instruction_limit=0", legs, 3 * rounds).within("in-process", 1.05, 1)
+        yield race("compute, instruction_limit=0", legs, 6 * rounds).within("in-process", 1.05, 1)
         legs = {
             "ours": each(lambda: counted.call("compute", _COMPUTE_STEPS), expected, 2),
             "bare hook": each(lambda: hooked.globals().compute(_COMPUTE_STEPS), expected, 2),
-            "in-process": legs["in-process"],
+            "in-process": each(lambda: plain(_COMPUTE_STEPS), expected, 2),
         }
         yield race("compute, instructions limited", legs, 3 * rounds).within("bare hook", 1.15)
