@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 from supervisor import ipc
 from supervisor.errors import ConfinementError
-from supervisor.ipc import READ_SIZE, SPIN_SECONDS
+from supervisor.ipc import READ_SIZE, SHORT_READ, SPIN_SECONDS
 from supervisor.text import printable
 
 _BOOT = "import sys; sys.path += sys.argv[2:]; from supervisor.forkserver import main; main(sys.argv[1])"
@@ -176,18 +176,18 @@ class ChildProcess:
                     self._write_rest(memoryview(frame)[written or 0 :], deadline)
             except BrokenPipeError:
                 pass  # why the child is gone shows when it is read from
-        stop_polling = monotonic() + SPIN_SECONDS
-        while True:
+        read, stop_polling = self._read, monotonic() + SPIN_SECONDS
+        size = SHORT_READ if 0 < len(frame) < SHORT_READ // 8 else READ_SIZE
+        while (data := read(size)) is None and (data := read(size)) is None:  # a yield takes as long as a read
             if self._polling_pays and monotonic() < stop_polling:
                 sched_yield()
             elif _wait(self.replies, select.POLLIN, deadline):
                 self._polling_pays = monotonic() < stop_polling + ipc.LONG_WAIT
             else:
                 raise Overdue
-            if data := self._read(READ_SIZE):
-                return data
-            if data is not None:
-                raise ChildGone
+        if not data:
+            raise ChildGone
+        return data
 
     def write(self, frame: bytes, deadline: float) -> None:
         self._write_rest(self.write_some(frame), deadline)
@@ -206,6 +206,10 @@ class ChildProcess:
         except BrokenPipeError:
             return None
         return None if written == len(data) else memoryview(data)[written:]
+
+    def is_waiting(self) -> bool:
+        """For a child that nobody is talking to: whether it lives, and has said nothing. Quicker than `has_exited`."""
+        return not self.replies.closed and self._read(1) is None
 
     def has_exited(self) -> bool:
         with _lock:

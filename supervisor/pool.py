@@ -61,7 +61,7 @@ class _Stock:
             except IndexError:
                 sandbox = self._make()
             self._lent.add(sandbox)
-            if sandbox.alive and not self.is_closed:
+            if sandbox._child.is_waiting() and not self.is_closed:
                 return sandbox
             self.retire(sandbox)
 

@@ -16,6 +16,7 @@ from supervisor.ipc import (
     READ_SIZE,
     REPLY_FD,
     REQUEST_FD,
+    SHORT_READ,
     SPIN_SECONDS,
     FromHost,
     Inbox,
@@ -23,7 +24,6 @@ from supervisor.ipc import (
     encode,
 )
 
-_USUAL_SIZE = select.PIPE_BUF
 decode: Callable[[Any], Any] = msgspec.msgpack.Decoder(FromHost).decode
 
 
@@ -46,16 +46,16 @@ class Link:
 
     def receive(self) -> Any:
         """The host sends one frame and then waits, so a read never holds part of the next. Exits at end of file."""
-        read, size = self._read, _USUAL_SIZE
+        read, size = self._read, SHORT_READ
         while True:
             stop_polling = monotonic() + SPIN_SECONDS
-            while (data := read(size)) is None:
+            while (data := read(size)) is None and (data := read(size)) is None:
                 if self._polling_pays and monotonic() < stop_polling:
                     sched_yield()
                 else:
                     self._readable.poll()
                     self._polling_pays = monotonic() < stop_polling + LONG_WAIT
-            if size == _USUAL_SIZE > len(data) > 0:  # a short frame is written, and so read, in one piece
+            if size == SHORT_READ > len(data) > 0:  # a short frame is written, and so read, in one piece
                 return decode(data[4:])
             if not data:
                 os._exit(0)
