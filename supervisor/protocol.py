@@ -30,6 +30,7 @@ from supervisor.text import blanked, printable
 from supervisor.values import EXACT
 
 MAX_NESTING = 32
+_LATE_READS = 2
 
 _number, _unpack_integer, _METERED_SIZE = int.from_bytes, ipc.INTEGER_FRAME.unpack_from, ipc.METERED_FRAME.size
 _SECONDS_FOR_AN_ITEM, _LONGEST_NAP = 2e-6, 2e-3
@@ -79,7 +80,8 @@ class Conversation:
         self._inbox = ipc.Inbox()
         self._results: Any = None
         self._result_bytes = self._frame_size = 0  # of a batch so far, and of the frame at hand
-        self._logged = 0
+        self._partial_since = inf  # when the frame that is not yet whole began
+        self._logged = self._late_reads = 0
         self._failure: tuple[str, Exception] | None = None  # of the latest host function to fail
 
     def meters(self) -> ipc.Meters:
@@ -147,10 +149,9 @@ class Conversation:
                     message = frames.decode_small(data[4:])
                 elif (payload := inbox.next(data, self._largest_frame)) is not None:
                     message, self._frame_size = frames.decode(payload, self._elements), len(payload)
-                elif monotonic() > self.deadline:
-                    raise self.overdue()
                 else:
-                    return None
+                    return self._wait_for_more()
+                self._partial_since = inf
                 kind = type(message)
                 if kind not in _EXPECTED[type(self.request)]:
                     raise ValueError(f"a {kind.__name__} message that it was not asked for")
@@ -186,8 +187,17 @@ class Conversation:
         self._failure = text, error
         return ipc.frame(ipc.Refusal(text.encode(errors="replace")))
 
+    def _wait_for_more(self) -> Any:
+        now = monotonic()
+        if self._inbox.pending and self._partial_since == inf:
+            self._partial_since = now
+        # The rest of a reply that was sent in time may be in the pipe already, if the host was the one that was late.
+        if now > self.deadline and not (self._inbox.pending and self._late_reads < _LATE_READS):
+            raise self.overdue()
+        self._late_reads = self._late_reads + 1 if now > self.deadline else 0
+
     def overdue(self) -> SandboxTerminated:
-        if self._inbox.pending and len(self._inbox.pending) < ipc.READ_SIZE:  # a longer one may just have been late
+        if self._inbox.pending and monotonic() - self._partial_since > self._time_limit / 2:
             return SandboxCrashed("the child broke the protocol: it stalled in the middle of a frame")
         return outcomes.limit_exceeded("time_limit", self.settings)
 
@@ -251,6 +261,7 @@ class Conversation:
         if len(self._results) + len(results) > len(self.request.items) or self._result_bytes > ipc.BATCH_RESULTS:
             raise ValueError("more results than a batch may have")
         self._results += results
+        self._partial_since = inf
         self._result_bytes += size
         if not self.depth:  # the next item starts now, with limits of its own
             self.deadline = monotonic() + self._time_limit

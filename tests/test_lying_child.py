@@ -135,6 +135,11 @@ def test_an_endless_flood_of_logs_meets_the_deadline():
         list(iter(lambda: talk.receive(lines), "never"))
 
 
+def test_a_late_host_still_takes_a_reply_that_was_sent_in_time():
+    talk, reply = conversation(ipc.Call("f", []), time_limit=1e-9), ipc.frame(ipc.Returned("x" * 999, False, None))
+    assert (talk.receive(reply[:448]), talk.receive(reply[448:]).value) == (None, "x" * 999)
+
+
 def test_deep_nesting_is_refused_whatever_the_recursion_limit():
     talk, usual = conversation(ipc.Call("f", [])), sys.getrecursionlimit()
     sys.setrecursionlimit(10**7)
