@@ -19,6 +19,7 @@ class Bridge:
         self.lists = lists
         self.binary = False
         self.limit = UNLIMITED
+        self.check_room: Callable[[], None] = lambda: None  # may raise, to cut short a value that cannot fit
         self._rawequal = rawequal
         self._size = 0
 
@@ -30,6 +31,7 @@ class Bridge:
         if type(packed) is not list:
             return packed
         container, nested = packed
+        self.check_room()
         for key in nested:
             container[key] = self.to_lua(container[key])
         table = self.table_from(container, recursive=True)

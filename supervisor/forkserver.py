@@ -57,6 +57,7 @@ class ForkServer:
         events.register(ipc.CONTROL_FD, select.POLLIN)
         gc.collect()
         gc.freeze()  # or a child's first collection would copy every page that holds an object
+        gc.set_threshold(50_000)  # a large message is many containers, and no cycles
         _fill_holes()
         try:
             while True:

@@ -34,8 +34,8 @@ def probe(request):
             subprocess.run(["chown", "-R", str(NOBODY), home], check=True)
             options = {"user": NOBODY, "group": NOBODY, "extra_groups": [], "env": {"PATH": "/usr/bin:/usr/sbin"}}
 
-        def run(settings):
-            command = [interpreter, home / "wall_probe.py", home / "work", json.dumps(settings)]
+        def run(settings, program=("wall_probe.py",)):
+            command = [interpreter, *program, home / "work", json.dumps(settings)]
             done = subprocess.run(command, capture_output=True, text=True, cwd=home, **options)
             assert done.returncode == 0, done.stderr
             report = json.loads(done.stdout)
@@ -71,3 +71,22 @@ def test_a_child_that_is_taken_over_gets_nowhere(probe, grants):
     ]
     assert report["limits"] == {"CORE": 0, "NPROC": 0, "NOFILE": 32}
     assert report["walls"] == ["landlock", "rlimits", "seccomp"]
+
+
+OUT_OF_PROCESSES = """
+import json, os, resource, supervisor
+resource.setrlimit(resource.RLIMIT_NPROC, (20, 20))
+boxes, text = [], ""
+try:
+    while len(boxes) < 30:
+        boxes.append(supervisor.Sandbox(supervisor.templates.minimal))
+except supervisor.ConfinementError as error:
+    text = str(error)
+print(json.dumps({"uid": os.getuid(), "error": text, "alive": all(box.eval("true") for box in boxes)}))
+"""
+
+
+@pytest.mark.parametrize("probe", ["an ordinary user" if os.geteuid() == 0 else "this user"], indirect=True)
+def test_running_out_of_processes_names_the_limit(probe):
+    report = probe({}, ("-c", OUT_OF_PROCESSES))
+    assert ("RLIMIT_NPROC" in report["error"], report["alive"]) == (True, True)

@@ -6,7 +6,7 @@ import psutil
 import pytest
 from support import SPIN
 
-from supervisor import LimitExceeded, LuaError, templates
+from supervisor import ConversionError, LimitExceeded, LuaError, templates
 
 
 def test_each_call_has_a_fresh_budget_and_idle_time_is_free(start, lua):
@@ -69,9 +69,23 @@ def test_arguments_and_results_leave_no_trace(start, lua):
         assert sandbox.call("same", value) == sandbox.eval("f(...)", value) == value
 
 
-def test_an_argument_past_the_memory_limit_terminates(start, lua):
+def test_a_refused_result_leaves_no_trace(start, lua):
+    sandbox = start(lua=lua, memory_limit="1MiB")
+    for index in range(20):
+        with pytest.raises(ConversionError):
+            sandbox.eval("{ { ('x'):rep(100000) .. ..., print } }", index)
+
+
+def test_ten_thousand_short_coroutines_fit_the_default_limit(start, lua):
+    sandbox = start(lua=lua)
+    sandbox.execute("for i = 1, 10000 do coroutine.wrap(function() end)() end")
+    assert sandbox.usage.instructions.current < 850_000
+
+
+@pytest.mark.parametrize("value", ["x" * 2_000_000, [[]] * 100_000], ids=["a string", "many lists"])
+def test_an_argument_past_the_memory_limit_terminates(start, lua, value):
     with pytest.raises(LimitExceeded, match="memory_limit"):
-        start(lua=lua, memory_limit="1MiB").eval("1", "x" * 2_000_000)
+        start(lua=lua, memory_limit="1MiB").eval("1", value)
 
 
 @pytest.mark.parametrize("limit", [1, 10, 100, 1000, 5000])

@@ -50,7 +50,9 @@ return function(env)
   local is_inside, is_paused, pause_at = false, false, 0
 
   function env.read_message(name)
-    if type(name) ~= "string" then error("bad argument #1 to 'read_message' (string expected, got " .. type(name) .. ")", 2) end
+    if type(name) ~= "string" then
+      error("bad argument #1 to 'read_message' (string expected, got " .. type(name) .. ")", 2)
+    end
     if not current then return nil end
     local inner = match(name, "^Fields%[(.*)%]$")
     return (field(current, inner or name, inner))

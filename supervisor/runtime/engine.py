@@ -76,6 +76,7 @@ class Engine:
         self.helpers = SimpleNamespace(**builder.for_callbacks(helpers))
         self.collect = self.helpers.collect
         self.bridge = Bridge(lua, self.helpers.lists, self.helpers.rawequal)
+        self.bridge.check_room = self._check_room
         self.contexts = {preset: builder.start(preset) for preset in (None, *presets.PRESETS) if preset != "root"}
 
         # lupa looks for debug.traceback at every call. And a handle is a slot in a table, which had better not need
@@ -100,6 +101,11 @@ class Engine:
                 return False
         self._set_cap(self._cap, True)
         return True
+
+    def _check_room(self) -> None:
+        """While the cap is lifted. All that was there before could be garbage, but no more than that."""
+        if self.memory_used(True) > 2 * self._cap:
+            raise MemoryError
 
     def set_limit(self, limit: int) -> None:
         """Allow `limit` bytes on top of what is in use now."""

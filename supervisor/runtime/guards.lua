@@ -103,14 +103,12 @@ for _, name in next, { "load", "loadstring" } do
   end
 end
 
--- Coroutines. LuaJIT has one hook and one count for all threads.
-local armed_in = setmetatable({}, { __mode = "k" })
-local needs_arming = not jit
+-- Coroutines
+local armed_in, arm = meter.armed_in, meter.arm
 
-local function arm(thread, name)
+local function check_and_arm(thread, name)
   if type(thread) ~= "thread" then error("bad argument #1 to '" .. name .. "' (coroutine expected)", 3) end
-  armed_in[thread] = meter.call
-  if needs_arming and meter.limit then meter.arm(thread) end
+  arm(thread)
 end
 
 local function resumed(outer, ok, ...)
@@ -120,7 +118,7 @@ local function resumed(outer, ok, ...)
 end
 
 local function guarded_resume(thread, ...)
-  if armed_in[thread] ~= meter.call then arm(thread, "resume") end
+  if armed_in[thread] ~= meter.call then check_and_arm(thread, "resume") end
   local outer = meter.thread
   meter.thread = thread
   return resumed(outer, resume(thread, ...))
@@ -129,7 +127,7 @@ coroutine.resume = guarded_resume
 
 local function guarded_close(...)
   local thread = ...
-  if thread ~= nil and armed_in[thread] ~= meter.call then arm(thread, "close") end
+  if thread ~= nil and armed_in[thread] ~= meter.call then check_and_arm(thread, "close") end
   return resumed(meter.thread, close(...))
 end
 coroutine.close = close and guarded_close

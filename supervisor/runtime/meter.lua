@@ -66,24 +66,26 @@ local function tick()
 end
 meter.tick = tick
 
-function meter.charge(instructions)
-  if not (meter.used and meter.limit) then return end
-  meter.used = meter.used + instructions
-  if meter.used > meter.limit then meter.exceeded("instruction_limit") end
-end
-
 -- A hook does not fire on a stack that is full, so a script that catches an overflow pays for the period it may
 -- have had for free.
 function meter.charge_missed_period()
-  meter.charge(meter.used and meter.used > USUAL * 100 and LONGEST or USUAL)
+  if not (meter.used and meter.limit) then return end
+  meter.used = meter.used + (meter.used > USUAL * 100 and LONGEST or USUAL)
+  if meter.used > meter.limit then meter.exceeded("instruction_limit") end
 end
 
-local armed = 0
+-- The call in which each coroutine was last armed. LuaJIT has one hook and one count for all threads.
+local armed_in, armed, needs_arming = setmetatable({}, { __mode = "k" }), 0, not jit
+meter.armed_in = armed_in
 
+-- If this charge is the one too many, the hook of the thread that resumes finds out.
 function meter.arm(thread)
-  meter.charge(SHORTEST)
-  sethook(thread, tick, "", SHORTEST)
-  armed = armed + 1
+  armed_in[thread] = meter.call
+  local used = meter.used
+  if used and needs_arming and meter.limit then
+    meter.used, armed = used + SHORTEST, armed + 1
+    sethook(thread, tick, "", SHORTEST)
+  end
 end
 
 -- 5.1 never forgets a coroutine that had a hook. Between calls its table of hooks can go, as all are armed anew.
