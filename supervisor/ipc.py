@@ -21,8 +21,6 @@ MAX_LAST_OUTPUT = 1 << 16
 BATCH_RESULTS = 1 << 20  # a batch stops after this many bytes of results, so that the host holds no more
 READ_SIZE = 1 << 16
 SHORT_READ = 448  # Python allocates a buffer this small far sooner
-SPIN_SECONDS = 200e-6  # how long either end polls, yielding the core, before it blocks
-LONG_WAIT = 2e-3  # after a wait this long it blocks at once
 
 # Descriptors of the fork server, and of a child.
 LIFELINE_FD, CONTROL_FD, REQUEST_FD, REPLY_FD = 3, 4, 4, 5

@@ -14,13 +14,13 @@ import threading
 import weakref
 from contextlib import ExitStack
 from io import FileIO
-from os import sched_yield
 from time import monotonic
 from typing import NamedTuple
 
 from supervisor import ipc
 from supervisor.errors import ConfinementError
-from supervisor.ipc import READ_SIZE, SHORT_READ, SPIN_SECONDS
+from supervisor.ipc import READ_SIZE, SHORT_READ
+from supervisor.polling import Poller
 from supervisor.text import printable
 
 _BOOT = "import sys; sys.path += sys.argv[2:]; from supervisor.forkserver import main; main(sys.argv[1])"
@@ -159,16 +159,12 @@ class ChildProcess:
         self.is_foreign = False  # this process is a fork of the one that started it
         self._server: _Server | None = server
         self._serial, self._files = serial, files
-        self._polling_pays = True
+        self._poller = Poller()
         self._read, self._write = self.replies.read, self.requests.write
         _children.add(self)
 
     def exchange(self, frame: bytes, deadline: float) -> bytes:
-        """Write `frame`, if there is one, and read what comes.
-
-        It polls briefly before it blocks, since waking a sleeping core costs more than most calls do; but not
-        if the last wait was a long one.
-        """
+        """Write `frame`, if there is one, and read what comes."""
         if frame:
             try:
                 written = self._write(frame)
@@ -176,15 +172,13 @@ class ChildProcess:
                     self._write_rest(memoryview(frame)[written or 0 :], deadline)
             except BrokenPipeError:
                 pass  # why the child is gone shows when it is read from
-        read, stop_polling = self._read, monotonic() + SPIN_SECONDS
+        read, began = self._read, monotonic()
         size = SHORT_READ if 0 < len(frame) < SHORT_READ // 8 else READ_SIZE
         while (data := read(size)) is None and (data := read(size)) is None:  # a yield takes as long as a read
-            if self._polling_pays and monotonic() < stop_polling:
-                sched_yield()
-            elif _wait(self.replies, select.POLLIN, deadline):
-                self._polling_pays = monotonic() < stop_polling + ipc.LONG_WAIT
-            else:
-                raise Overdue
+            if not self._poller.pause(began):
+                if not _wait(self.replies, select.POLLIN, deadline):
+                    raise Overdue
+                self._poller.woke(began)
         if not data:
             raise ChildGone
         return data

@@ -10,6 +10,7 @@ from supervisor import ipc
 from supervisor.batches import Batch, Batcher
 from supervisor.errors import SandboxError, SandboxTerminated
 from supervisor.ipc import Returned
+from supervisor.polling import SPIN_SECONDS
 from supervisor.protocol import Question, check_function_name
 from supervisor.session import Job, Session, Step, StrPath, T, stopped
 from supervisor.startup import Functions
@@ -159,7 +160,7 @@ class Sandbox(Session):
                 while True:
                     while (step := talk.receive(data := child.exchange(frame, talk.deadline))) is None:
                         frame = b""
-                        if results and len(data) < _BUSY_PIPE and (nap := talk.nap()) > ipc.SPIN_SECONDS:
+                        if results and len(data) < _BUSY_PIPE and (nap := talk.nap()) > SPIN_SECONDS:
                             sleep(nap)
                     if type(step) is not Question:
                         break

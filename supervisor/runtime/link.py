@@ -4,25 +4,24 @@ import os
 import select
 from collections.abc import Callable
 from io import FileIO
-from os import sched_yield, write
+from os import write
 from time import monotonic
 from typing import Any
 
 import msgspec
 
 from supervisor.ipc import (
-    LONG_WAIT,
     MAX_FRAME,
     READ_SIZE,
     REPLY_FD,
     REQUEST_FD,
     SHORT_READ,
-    SPIN_SECONDS,
     FromHost,
     Inbox,
     Message,
     encode,
 )
+from supervisor.polling import Poller
 
 decode: Callable[[Any], Any] = msgspec.msgpack.Decoder(FromHost).decode
 
@@ -30,7 +29,7 @@ decode: Callable[[Any], Any] = msgspec.msgpack.Decoder(FromHost).decode
 class Link:
     def __init__(self) -> None:
         self._inbox = Inbox()
-        self._polling_pays = True
+        self._poller = Poller()
         self._read = FileIO(REQUEST_FD, closefd=False).read
         self._readable = select.poll()
         self._readable.register(REQUEST_FD, select.POLLIN)
@@ -48,13 +47,11 @@ class Link:
         """The host sends one frame and then waits, so a read never holds part of the next. Exits at end of file."""
         read, size = self._read, SHORT_READ
         while True:
-            stop_polling = monotonic() + SPIN_SECONDS
+            began = monotonic()
             while (data := read(size)) is None and (data := read(size)) is None:
-                if self._polling_pays and monotonic() < stop_polling:
-                    sched_yield()
-                else:
+                if not self._poller.pause(began):
                     self._readable.poll()
-                    self._polling_pays = monotonic() < stop_polling + LONG_WAIT
+                    self._poller.woke(began)
             if size == SHORT_READ > len(data) > 0:  # a short frame is written, and so read, in one piece
                 return decode(data[4:])
             if not data:
