@@ -24,6 +24,6 @@ def test_polling_is_brief_and_resumes_after_a_quick_wait(clock):
 
 def test_polling_rests_while_other_programs_take_the_core(clock):
     poller, clock["yield_takes"] = polling.Poller(), 0.004
-    assert [poller.pause(clock["now"]) for _ in range(6)] == [True] * 4 + [False] * 2
+    assert [poller.pause(clock["now"]) for _ in range(27)] == [True] * 25 + [False] * 2
     clock["now"] += 1
     assert poller.pause(clock["now"])
