@@ -22,8 +22,8 @@ from lupa import lua54
 
 from benchmarks.harness import Figure, Goal, Row, check
 from supervisor.daemon.backend import Commit
-from supervisor.daemon.connection import Connection, Keys
-from supervisor.daemon.streams import RedisLane
+from supervisor.daemon.redis.connection import Connection, Keys
+from supervisor.daemon.redis.streams import RedisLane
 
 COUNTER = """
 counts, total = {}, 0

@@ -18,7 +18,7 @@ from supervisor.daemon.backend import Backend, Status
 from supervisor.text import printable
 
 if TYPE_CHECKING:
-    from supervisor.daemon.connection import Connection
+    from supervisor.daemon.redis.connection import Connection
 
 _Folder = click.Path(exists=True, file_okay=False, path_type=Path)
 _Partitions = click.IntRange(1, 4096)
@@ -44,7 +44,7 @@ def _connect(url: str | None, stream: str | None) -> "Connection":
     if not url or not stream:
         raise click.UsageError("--redis URL and --stream NAME go together")
     _need("redis", "redis")
-    from supervisor.daemon.connection import Connection
+    from supervisor.daemon.redis.connection import Connection
 
     return Connection(url)
 
@@ -101,12 +101,12 @@ def serve_command(
 
     backend: Backend
     if input_path and output:
-        from supervisor.daemon.files import FileBackend
+        from supervisor.daemon.files.backend import FileBackend
 
         backend = FileBackend(input_path, output, once)
     else:
         connection = _connect(url, stream)
-        from supervisor.daemon.streams import RedisBackend
+        from supervisor.daemon.redis.streams import RedisBackend
 
         backend = RedisBackend(connection, str(stream), partitions or 1, once, lease)
     with closing(backend):
@@ -168,12 +168,12 @@ def status_command(
     if bool(folder) == bool(stream):
         raise click.UsageError("give either OUTDIR, or --redis URL and --stream NAME")
     if folder:
-        from supervisor.daemon import store
+        from supervisor.daemon.files import store
 
         statuses = store.read_statuses(folder)
     else:
         connection = _connect(url, stream)
-        from supervisor.daemon import streams
+        from supervisor.daemon.redis import streams
 
         statuses = streams.read_statuses(connection, str(stream), partitions)
     if as_json:
@@ -196,7 +196,7 @@ def status_command(
 def feed_command(file: str, url: str | None, stream: str | None, partitions: int | None, key: str) -> int:
     """Load the JSON Lines of FILE, or of standard input for -, into a stream's partitions."""
     connection = _connect(url, stream)
-    from supervisor.daemon.feed import feed
+    from supervisor.daemon.redis.feed import feed
 
     skipped = 0
 

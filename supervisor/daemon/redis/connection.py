@@ -70,7 +70,7 @@ class Connection:
             self.address = parts.path if parts.scheme == "unix" else f"{parts.hostname}:{parts.port or 6379}"
         except (ValueError, TypeError):
             raise ConfigError("--redis must be a URL such as redis://:PASSWORD@HOST:6379/0, percent-encoded") from None
-        folder = Path(__file__).with_name("redis_scripts")
+        folder = Path(__file__).with_name("scripts")
         self._scripts = {path.stem: self._client.register_script(path.read_bytes()) for path in folder.glob("*.lua")}
         self._is_away = False
 

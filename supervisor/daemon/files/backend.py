@@ -8,9 +8,9 @@ from time import monotonic
 
 from supervisor import ConfigError
 from supervisor.daemon.backend import Chunk, Commit, Position, Progress, Status
-from supervisor.daemon.follow import FollowedFile, Generation, Reader, start_of
-from supervisor.daemon.spool import Spool
-from supervisor.daemon.store import Store
+from supervisor.daemon.files.follow import FollowedFile, Generation, Reader, start_of
+from supervisor.daemon.files.spool import Spool
+from supervisor.daemon.files.store import Store
 from supervisor.text import wide_encoding
 
 _NEVER = 1 << 63

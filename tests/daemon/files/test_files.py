@@ -17,7 +17,7 @@ from rigs import CHAIN, stop
 from support import ROOT, luasup, wait_until, write
 
 from supervisor.daemon.backend import Commit, Progress, StoreError
-from supervisor.daemon.store import Store
+from supervisor.daemon.files.store import Store
 
 ECHO = "function process_message(message) inject_message(message) return 0 end"
 

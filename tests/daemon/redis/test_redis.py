@@ -13,9 +13,9 @@ from rigs import CHAIN, stop
 from support import ROOT, as_people_save, luasup, wait_until, write
 
 from supervisor.daemon.backend import Commit, LaneLost, StoreError
-from supervisor.daemon.connection import Connection, Keys
-from supervisor.daemon.feed import partition_of
-from supervisor.daemon.streams import RedisLane
+from supervisor.daemon.redis.connection import Connection, Keys
+from supervisor.daemon.redis.feed import partition_of
+from supervisor.daemon.redis.streams import RedisLane
 
 ECHO = "function process_message(message) inject_message(message) return 0 end"
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from supervisor.daemon.backend import StoreError
-from supervisor.daemon.follow import FollowedFile
+from supervisor.daemon.files.follow import FollowedFile
 
 _SEGMENT = 16 << 20
 _MOST_AHEAD = 64 << 20  # of the fastest plugin; then the pipe is left to fill

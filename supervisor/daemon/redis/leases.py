@@ -13,7 +13,7 @@ from collections.abc import Callable
 from typing import Any
 
 from supervisor.daemon.backend import LaneLost, StoreError
-from supervisor.daemon.connection import Away, Connection, Keys
+from supervisor.daemon.redis.connection import Away, Connection, Keys
 
 _log = logging.getLogger("supervisor.daemon")
 _BEATS = 10  # in a lease's lifetime

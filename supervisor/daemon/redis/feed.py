@@ -8,7 +8,7 @@ from typing import IO, Any
 
 import msgspec
 
-from supervisor.daemon.connection import Connection, Keys
+from supervisor.daemon.redis.connection import Connection, Keys
 from supervisor.text import wide_encoding
 
 LONGEST_LINE = 16 << 20

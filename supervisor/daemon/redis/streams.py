@@ -9,8 +9,8 @@ from typing import Any
 import msgspec
 
 from supervisor.daemon.backend import ACTIVE_CONDITIONS, Commit, LaneLost, Position, Progress, Status, StoreError
-from supervisor.daemon.connection import Connection, Keys
-from supervisor.daemon.leases import Leases
+from supervisor.daemon.redis.connection import Connection, Keys
+from supervisor.daemon.redis.leases import Leases
 
 FORMAT_VERSION = 1
 _READ_ENTRIES, _READ_BYTES = 1000, 256 << 10
