@@ -20,6 +20,10 @@ class LaneLost(Exception):
     """This worker may commit no more. Whoever has the partition starts again from the last commit."""
 
 
+class Unreadable(Exception):
+    """The input cannot be read just now, for the reason given. Nothing is lost: read again later."""
+
+
 class Progress(msgspec.Struct):
     """What is committed with a plugin's state. It is stored as JSON, so fields may be added but not changed."""
 
@@ -91,7 +95,7 @@ class Lane(Protocol):
         """The last commit, or a start if there is none. Reading goes on from there."""
 
     def read(self, line_limit: int) -> Chunk | None:
-        """The next entries, or None if there are none for now."""
+        """The next entries, or None if there are none for now. May raise Unreadable."""
 
     def lag(self, position: Position) -> int:
         """Bytes or entries that are yet to be read."""
