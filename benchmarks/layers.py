@@ -7,7 +7,8 @@ from unittest import mock
 
 from benchmarks import peers
 from benchmarks.harness import Row, each, race
-from supervisor import Sandbox, confine, templates
+from supervisor import Sandbox, templates
+from supervisor.walls import confine
 
 
 @contextmanager

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from supervisor import templates
     from supervisor.aio import AsyncPool, AsyncSandbox
     from supervisor.config import Config
-    from supervisor.functions import output_sink
+    from supervisor.data.functions import output_sink
     from supervisor.pool import Pool
     from supervisor.sandbox import Sandbox, run
 
@@ -61,7 +61,7 @@ _HOMES = {
     "Config": "config",
     "Pool": "pool",
     "Sandbox": "sandbox",
-    "output_sink": "functions",
+    "output_sink": "data.functions",
     "run": "sandbox",
 }
 

@@ -17,14 +17,14 @@ from time import monotonic
 from typing import IO, Any, Self
 
 from supervisor import ipc
-from supervisor.batches import Batch, Batcher
 from supervisor.config import as_config
 from supervisor.errors import SandboxError, SandboxTerminated
-from supervisor.launcher import ChildGone, Overdue
+from supervisor.host.batches import Batch, Batcher
+from supervisor.host.launcher import ChildGone, Overdue
+from supervisor.host.protocol import Question, check_function_name
+from supervisor.host.session import Job, Script, Session, Step, StrPath, T, stopped
+from supervisor.host.startup import Functions
 from supervisor.pool import closed_error, pool_size
-from supervisor.protocol import Question, check_function_name
-from supervisor.session import Job, Script, Session, Step, StrPath, T, stopped
-from supervisor.startup import Functions
 from supervisor.templates.template import Template
 
 

@@ -5,11 +5,12 @@ import resource
 import sys
 from typing import Any, NoReturn
 
-from supervisor import confine, ipc
+from supervisor import ipc
 from supervisor.errors import ConfigError, ConfinementError, TemplateError
 from supervisor.runtime import link
 from supervisor.runtime.server import Server, rejection
 from supervisor.templates import plan
+from supervisor.walls import confine
 
 _REHEARSALS = 12
 _SAMPLE_WALLS = ipc.Walls(b"", [], [], None, 0, 0.0, 0, True)

@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterator, Mapping
 from decimal import Decimal
 from typing import Any, NoReturn
 
+from supervisor.data.values import Packer
 from supervisor.errors import ConfigError, ConversionError, warn
 from supervisor.ipc import ENGINES, INTEGER_ENGINES, encode
-from supervisor.values import Packer
 
 _LARGEST_SIZE, _LARGEST_COUNT, _LONGEST_TIME = 1 << 48, 10**15, 10**9
 _SIZE = re.compile(r"\s*(\d+(?:\.\d+)?(?:e\d{1,2})?)\s*(?:([kmgt])(i?))?b?\s*", re.IGNORECASE | re.ASCII)
@@ -193,7 +193,7 @@ class Config(Mapping[str, Any]):
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Config":
         """Read a `.cfg`, `.toml` or `.json` file."""
-        from supervisor.configfile import read_settings
+        from supervisor.host.configfile import read_settings
 
         settings = read_settings(path)
         try:
@@ -204,7 +204,7 @@ class Config(Mapping[str, Any]):
     @classmethod
     def from_lua(cls, text: str | bytes) -> "Config":
         """Evaluate Lua assignments, in a sandbox."""
-        from supervisor.configfile import evaluate
+        from supervisor.host.configfile import evaluate
 
         return cls(**evaluate(text, "config"))
 

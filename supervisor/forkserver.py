@@ -23,9 +23,10 @@ import sys
 from time import monotonic
 from typing import NamedTuple, NoReturn
 
-from supervisor import confine, ipc
+from supervisor import ipc
 from supervisor.child import Child
-from supervisor.libc import libc
+from supervisor.walls import confine
+from supervisor.walls.libc import libc
 
 _raw_fork = ctypes.PyDLL(None, use_errno=True).fork
 _MOST_HOLES, _POOL_SIZE = 5000, 16 << 10

@@ -12,13 +12,13 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import IO, Any, Self
 
-from supervisor.batches import Batch, Batcher
 from supervisor.config import as_config
 from supervisor.errors import ConfigError, SandboxTerminated
-from supervisor.protocol import check_function_name
+from supervisor.host.batches import Batch, Batcher
+from supervisor.host.protocol import check_function_name
+from supervisor.host.session import Script, StrPath
+from supervisor.host.startup import Functions
 from supervisor.sandbox import Sandbox
-from supervisor.session import Script, StrPath
-from supervisor.startup import Functions
 from supervisor.templates.template import Template
 
 

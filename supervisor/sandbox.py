@@ -7,13 +7,13 @@ from types import CoroutineType
 from typing import IO, Any, Self
 
 from supervisor import ipc
-from supervisor.batches import Batch, Batcher
 from supervisor.errors import SandboxError, SandboxTerminated
+from supervisor.host.batches import Batch, Batcher
+from supervisor.host.protocol import Question, check_function_name
+from supervisor.host.session import Job, Session, Step, StrPath, T, stopped
+from supervisor.host.startup import Functions
 from supervisor.ipc import Returned
 from supervisor.polling import SPIN_SECONDS
-from supervisor.protocol import Question, check_function_name
-from supervisor.session import Job, Session, Step, StrPath, T, stopped
-from supervisor.startup import Functions
 from supervisor.templates.template import Template
 
 _BUSY_PIPE = 32 << 10

@@ -47,4 +47,4 @@ def test_templates_depend_only_on_errors_and_value_conversion():
     trees = [ast.parse(path.read_text()) for path in (ROOT / "supervisor/templates").glob("*.py")]
     imported = {node.module for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)}
     ours = {name.split(".")[1] for name in imported if name.startswith("supervisor")}
-    assert ours == {"templates", "errors", "values", "bridge", "functions", "text"}
+    assert ours == {"templates", "errors", "data"}

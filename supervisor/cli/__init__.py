@@ -9,7 +9,7 @@ import click
 
 from supervisor import SandboxError
 from supervisor.cli import exits
-from supervisor.text import printable
+from supervisor.data.text import printable
 
 # A command's module is imported when it is run, so that `luasup run` does not wait for the daemon's libraries.
 _COMMANDS = {

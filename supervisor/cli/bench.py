@@ -17,8 +17,8 @@ from rich.progress import track
 from supervisor import Config, Sandbox, templates
 from supervisor.cli import exits
 from supervisor.cli.flags import sandbox_options
+from supervisor.data.text import lua_source, to_utf8
 from supervisor.ipc import ENGINES
-from supervisor.text import lua_source, to_utf8
 
 # Room to find the peaks in, unless the user sets limits.
 _ROOMY = {"instruction_limit": 10**10, "memory_limit": "1GiB", "output_limit": "16MiB", "time_limit": 60}

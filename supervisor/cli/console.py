@@ -6,7 +6,7 @@ from typing import IO, Any
 
 from supervisor import Config, output_sink, templates
 from supervisor.cli import exits
-from supervisor.text import blanked, printable
+from supervisor.data.text import blanked, printable
 
 _PRINT = templates.Lua("""function(env)
     local flush, write_line = env._flush, env._write_line

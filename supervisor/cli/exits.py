@@ -13,7 +13,7 @@ from supervisor import (
     StateError,
     TemplateError,
 )
-from supervisor.text import printable
+from supervisor.data.text import printable
 
 SUCCESS, SCRIPT_ERROR, USAGE, LIMIT, CRASH, NO_WALL, STATE = range(7)
 INTERRUPTED, BROKEN_PIPE = 130, 141

@@ -4,9 +4,9 @@ import click
 
 from supervisor import Sandbox, templates
 from supervisor.cli import exits
+from supervisor.data.text import printable
 from supervisor.ipc import ENGINES
 from supervisor.templates.lookup import find_template
-from supervisor.text import printable
 
 _SUMMARIES = {
     "unprotected": "the whole standard library; only the kernel's wall and the limits stand",

@@ -13,7 +13,7 @@ from supervisor import Config, ConversionError, LuaError, Sandbox, SandboxError,
 from supervisor.cli import exits
 from supervisor.cli.console import Console, to_json
 from supervisor.cli.flags import sandbox_options
-from supervisor.text import lua_source
+from supervisor.data.text import lua_source
 from supervisor.usage import Usage
 
 _VERSION = re.compile(

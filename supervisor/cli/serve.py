@@ -15,7 +15,7 @@ import msgspec
 
 from supervisor.cli import exits
 from supervisor.daemon.backend import Backend, Status
-from supervisor.text import printable
+from supervisor.data.text import printable
 
 if TYPE_CHECKING:
     from supervisor.daemon.redis.connection import Connection

@@ -6,10 +6,11 @@ from typing import Any
 
 import click
 
-from supervisor import StateError, stateformat
+from supervisor import StateError
 from supervisor.cli import exits
-from supervisor.stateformat import Table
-from supervisor.text import printable
+from supervisor.data import stateformat
+from supervisor.data.stateformat import Table
+from supervisor.data.text import printable
 
 _LONGEST_PATH = 120
 

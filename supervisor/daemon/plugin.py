@@ -11,7 +11,7 @@ from typing import Any
 
 from supervisor import ConfigError, ConversionError, HostError, LuaError, Sandbox, SandboxError, output_sink, templates
 from supervisor.daemon.catalog import Spec
-from supervisor.text import printable
+from supervisor.data.text import printable
 
 DONE, UNMATCHED, NOT_RUN = range(3)  # what a message can come to; or (whether to stop, why), or a Fault
 ENOUGH_TO_COMMIT = 4 << 20

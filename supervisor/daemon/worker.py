@@ -21,7 +21,7 @@ from supervisor.daemon.catalog import Broken, Spec
 from supervisor.daemon.logs import plugin_logger
 from supervisor.daemon.plugin import DONE, ENOUGH_TO_COMMIT, NOT_RUN, UNMATCHED, Fault, Plugin, describe, json_line
 from supervisor.daemon.policy import Policy
-from supervisor.text import printable
+from supervisor.data.text import printable
 
 _COMMIT_SECONDS = 1.0
 _COMMIT_SHARE = 10  # commits are this many times their own length apart, at least

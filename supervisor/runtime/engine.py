@@ -10,9 +10,9 @@ from typing import Any
 
 import lupa
 
-from supervisor.bridge import Bridge
+from supervisor.data.bridge import Bridge
+from supervisor.data.stateformat import MOST_TOKENS
 from supervisor.ipc import ENGINES
-from supervisor.stateformat import MOST_TOKENS
 from supervisor.templates import presets
 from supervisor.templates.builder import Builder, load_lua
 

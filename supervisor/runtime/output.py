@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from supervisor.functions import output_text
+from supervisor.data.functions import output_text
+from supervisor.data.values import UNLIMITED
 from supervisor.ipc import Limits, log_cost
-from supervisor.values import UNLIMITED
 
 _DONE, _FULL = 0, -1  # see api.lua
 

@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from supervisor import stateformat
+from supervisor.data import stateformat
+from supervisor.data.values import Refused, scalar
 from supervisor.errors import StateError
 from supervisor.runtime.engine import Engine
-from supervisor.values import Refused, scalar
 
 
 @contextmanager

@@ -8,14 +8,14 @@ from typing import Any, NoReturn
 import msgspec
 
 from supervisor import ipc
+from supervisor.data.values import UNLIMITED
 from supervisor.errors import ConversionError, StateError
 from supervisor.ipc import Answer, Call, HostCall, Returned
-from supervisor.libc import libc
 from supervisor.runtime import preservation
 from supervisor.runtime.engine import Engine
 from supervisor.runtime.link import Link
 from supervisor.runtime.output import Output
-from supervisor.values import UNLIMITED
+from supervisor.walls.libc import libc
 
 _INLINE = frozenset({int, float, bool, type(None)})  # cross without allocating in Lua
 _BATCH_SECONDS = 0.05

@@ -5,13 +5,13 @@ import os
 from collections.abc import Callable, Iterator, MutableMapping
 from typing import Any
 
-from supervisor.bridge import Bridge
+from supervisor.data.bridge import Bridge
+from supervisor.data.functions import failure_text
+from supervisor.data.text import printable
+from supervisor.data.values import Packer
 from supervisor.errors import ConversionError, TemplateError
-from supervisor.functions import failure_text
 from supervisor.templates import plan, presets
 from supervisor.templates.template import Lua
-from supervisor.text import printable
-from supervisor.values import Packer
 
 CHUNK_NAME = "[supervisor]"  # of all our own Lua, so that tracebacks can leave it out
 

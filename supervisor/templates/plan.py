@@ -8,10 +8,10 @@ from typing import Any
 
 import msgspec
 
+from supervisor.data.functions import OutputSink
+from supervisor.data.values import Refused, place, scalar, table_key
 from supervisor.errors import TemplateError
-from supervisor.functions import OutputSink
 from supervisor.templates.template import Builtin, Lua, PerEnv, Template
-from supervisor.values import Refused, place, scalar, table_key
 
 TABLE = 0  # an index into the level's tables
 LUA = 1  # source, and the place that it was set at

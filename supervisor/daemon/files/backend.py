@@ -11,7 +11,7 @@ from supervisor.daemon.backend import Chunk, Commit, Position, Progress, Status
 from supervisor.daemon.files.follow import FollowedFile, Generation, Reader, start_of
 from supervisor.daemon.files.spool import Spool
 from supervisor.daemon.files.store import Store
-from supervisor.text import wide_encoding
+from supervisor.data.text import wide_encoding
 
 _NEVER = 1 << 63
 

@@ -9,7 +9,7 @@ from typing import IO, Any
 import msgspec
 
 from supervisor.daemon.redis.connection import Connection, Keys
-from supervisor.text import wide_encoding
+from supervisor.data.text import wide_encoding
 
 LONGEST_LINE = 16 << 20
 _BATCH_BYTES = 256 << 10

@@ -5,7 +5,7 @@ import stat
 import struct
 
 from supervisor.errors import ConfigError
-from supervisor.libc import call, libc
+from supervisor.walls.libc import call, libc
 
 _CREATE_RULESET, _ADD_RULE, _RESTRICT_SELF = 444, 445, 446
 _ASK_VERSION, _PATH_BENEATH = 1, 1

@@ -20,14 +20,16 @@ from typing import Any
 
 import msgspec
 
-from supervisor import frames, ipc, outcomes, values
+from supervisor import ipc
 from supervisor.config import Config
+from supervisor.data import values
+from supervisor.data.functions import OutputSink, failure_text
+from supervisor.data.text import blanked, printable
+from supervisor.data.values import EXACT
 from supervisor.errors import ConversionError, SandboxCrashed, SandboxError, SandboxTerminated
-from supervisor.functions import OutputSink, failure_text
+from supervisor.host import frames, outcomes
+from supervisor.host.startup import Blueprint
 from supervisor.ipc import METERED_PREFIX, Call, Returned, encode
-from supervisor.startup import Blueprint
-from supervisor.text import blanked, printable
-from supervisor.values import EXACT
 
 MAX_NESTING = 32
 _LATE_READS = 2

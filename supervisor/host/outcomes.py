@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from supervisor import errors, ipc
-from supervisor.launcher import Fate
+from supervisor.data.text import printable
+from supervisor.host.launcher import Fate
 from supervisor.templates.builder import CHUNK_NAME
-from supervisor.text import printable
 
 _OWN_POSITION = re.compile(rf"{re.escape(CHUNK_NAME)}:\d+: ")
 _POSITION = re.compile(r'(\[string ".{0,80}?"\]|[^\n]{1,80}?):(\d{1,9}):')

@@ -7,7 +7,7 @@ negated if they end in None; that is how an empty list, or one with holes, goes 
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from supervisor.values import ELEMENT_SIZE, MAX_DEPTH, UNLIMITED, Refused, too_big, too_deep
+from supervisor.data.values import ELEMENT_SIZE, MAX_DEPTH, UNLIMITED, Refused, too_big, too_deep
 
 
 class Bridge:

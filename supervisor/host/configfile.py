@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from supervisor import templates
+from supervisor.data.text import lua_source, printable, to_utf8
 from supervisor.errors import ConfigError, ConversionError, LuaError, SandboxTerminated, warn
 from supervisor.sandbox import Sandbox
-from supervisor.text import lua_source, printable, to_utf8
 
 LARGEST_FILE = 4 << 20
 # tomllib takes time and memory that are quadratic in the parts of a dotted key.

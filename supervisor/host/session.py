@@ -14,14 +14,16 @@ from dataclasses import dataclass
 from math import inf
 from typing import IO, Any, NamedTuple, TypeVar
 
-from supervisor import ipc, launcher, outcomes, stateformat, usage
+from supervisor import ipc, usage
 from supervisor.config import Config, as_config
+from supervisor.data import stateformat
+from supervisor.data.text import lua_source, printable
 from supervisor.errors import ConversionError, LuaError, SandboxError, SandboxTerminated, StateError
-from supervisor.protocol import Conversation
-from supervisor.startup import Blueprint, Functions
-from supervisor.state import StateFile
+from supervisor.host import launcher, outcomes
+from supervisor.host.protocol import Conversation
+from supervisor.host.startup import Blueprint, Functions
+from supervisor.host.state import StateFile
 from supervisor.templates.template import Template
-from supervisor.text import lua_source, printable
 
 T = TypeVar("T")
 StrPath = str | os.PathLike[str]

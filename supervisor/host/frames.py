@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 
 from supervisor import ipc
-from supervisor.values import ELEMENT_SIZE, MAX_DEPTH
+from supervisor.data.values import ELEMENT_SIZE, MAX_DEPTH
 
 _ENVELOPE = 64  # elements of a message around its values
 SMALL = 2048  # a frame this short cannot nest deep enough to harm the C stack

@@ -6,8 +6,8 @@ from typing import Any
 
 import msgspec
 
+from supervisor.data.text import to_utf8
 from supervisor.errors import StateError
-from supervisor.text import to_utf8
 
 MAGIC = b"\x89LUASUP\n"
 VERSION = 1

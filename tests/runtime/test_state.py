@@ -8,7 +8,8 @@ import time
 import pytest
 from support import FUZZ_FACTOR, INTEGER_ENGINES, ROOT, SPIN, python, write
 
-from supervisor import LimitExceeded, LuaError, Sandbox, StateError, stateformat, templates
+from supervisor import LimitExceeded, LuaError, Sandbox, StateError, templates
+from supervisor.data import stateformat
 
 
 @pytest.fixture

@@ -23,7 +23,7 @@ def probe(request):
     with tempfile.TemporaryDirectory() as name:
         home, interpreter, options = Path(name), sys.executable, {}
         (home / "work").mkdir()
-        shutil.copy(ROOT / "tests/wall_probe.py", home)
+        shutil.copy(ROOT / "tests/walls/wall_probe.py", home)
         if request.param == "an ordinary user":
             # Root's own interpreter and packages may be out of that user's reach.
             interpreter = f"/usr/bin/python3.{sys.version_info.minor}"

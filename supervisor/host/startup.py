@@ -5,14 +5,15 @@ import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from supervisor import confine, ipc
+from supervisor import ipc
 from supervisor.config import Config
+from supervisor.data.text import printable
 from supervisor.errors import ConfigError, ConfinementError, TemplateError, warn
-from supervisor.modules import ModuleFinder
+from supervisor.host.modules import ModuleFinder
 from supervisor.templates import plan, shipping
 from supervisor.templates.keeps import check_name
 from supervisor.templates.template import Template
-from supervisor.text import printable
+from supervisor.walls import confine
 
 Functions = Mapping[str, Callable[..., Any]]
 
@@ -82,7 +83,7 @@ class Blueprint:
         writable: list[bytes] = []
         directory = None
         if settings["allow_read"] or settings["allow_write"] or self.modules.c_templates:
-            from supervisor import grants
+            from supervisor.host import grants
 
             readable = grants.granted_paths("allow_read", settings["allow_read"])
             readable += grants.c_module_paths(self.modules.c_templates)

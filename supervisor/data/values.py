@@ -9,8 +9,8 @@ Values from Lua arrive as ordinary Python data, which `check` vets.
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from supervisor.data.text import printable
 from supervisor.errors import ConversionError
-from supervisor.text import printable
 
 MAX_DEPTH = 200
 ELEMENT_SIZE = 16

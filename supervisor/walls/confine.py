@@ -14,10 +14,10 @@ import struct
 from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
-from supervisor import landlock
 from supervisor.errors import ConfinementError
 from supervisor.ipc import Walls
-from supervisor.libc import call, libc
+from supervisor.walls import landlock
+from supervisor.walls.libc import call, libc
 
 Wall = Literal["rlimits", "seccomp", "landlock"]
 WALLS: tuple[Wall, ...] = ("rlimits", "seccomp", "landlock")

@@ -6,9 +6,9 @@ import stat
 from typing import Any
 
 from supervisor.config import Config
+from supervisor.data.text import lua_source, printable
+from supervisor.data.values import UNLIMITED
 from supervisor.errors import HostError, LuaSyntaxError
-from supervisor.text import lua_source, printable
-from supervisor.values import UNLIMITED
 
 _NAME = re.compile(r"[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*")
 _VERSION_IN_PATH = re.compile(r"lua[/-]?(5\.\d)\b")

@@ -18,10 +18,10 @@ from time import monotonic
 from typing import NamedTuple
 
 from supervisor import ipc
+from supervisor.data.text import printable
 from supervisor.errors import ConfinementError
 from supervisor.ipc import READ_SIZE, SHORT_READ
 from supervisor.polling import Poller
-from supervisor.text import printable
 
 _BOOT = "import sys; sys.path += sys.argv[2:]; from supervisor.forkserver import main; main(sys.argv[1])"
 _NEEDED_TO_BOOT = ("LD_LIBRARY_PATH", "PYTHONHOME")

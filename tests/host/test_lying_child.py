@@ -25,9 +25,9 @@ from supervisor import (
     output_sink,
     templates,
 )
-from supervisor.protocol import Conversation, Question
-from supervisor.startup import Blueprint
-from supervisor.values import check
+from supervisor.data.values import check
+from supervisor.host.protocol import Conversation, Question
+from supervisor.host.startup import Blueprint
 
 METERS = ((1.0, 1.0, 1.0, 1.0), 0, 0, 0)
 MARK = b"\xa4here"

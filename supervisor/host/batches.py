@@ -7,8 +7,8 @@ from typing import Any
 
 from supervisor import ipc
 from supervisor.config import Config
+from supervisor.data.values import EXACT, Packer
 from supervisor.errors import ConversionError, SandboxError, SandboxTerminated
-from supervisor.values import EXACT, Packer
 
 _MOST_ITEMS = 2048
 _MOST_BYTES = 64 << 10
