@@ -9,7 +9,7 @@ from supervisor import ipc
 from supervisor.errors import ConfigError, ConfinementError, TemplateError
 from supervisor.runtime import link
 from supervisor.runtime.server import Server, rejection
-from supervisor.templates import plan
+from supervisor.templates import plan, shipping
 from supervisor.walls import confine
 
 _REHEARSALS = 12
@@ -77,8 +77,6 @@ def _address_space() -> int:
 
 def _unpickle_specials(specials: list[Any], import_path: list[str]) -> None:
     """Load the host's Python specials in place, with all that they import, while files can still be opened."""
-    from supervisor.templates import shipping
-
     sys.path[:] = [*import_path, *sys.path]
     os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
     for special in specials:

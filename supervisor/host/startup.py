@@ -10,9 +10,9 @@ from supervisor.config import Config
 from supervisor.data.text import printable
 from supervisor.errors import ConfigError, ConfinementError, TemplateError, warn
 from supervisor.host.modules import ModuleFinder
-from supervisor.templates import plan, shipping
+from supervisor.templates import plan
 from supervisor.templates.keeps import check_name
-from supervisor.templates.template import Template
+from supervisor.templates.template import Template, pattern_of
 from supervisor.walls import confine
 
 Functions = Mapping[str, Callable[..., Any]]
@@ -25,19 +25,16 @@ class Blueprint:
     """All that one sandbox is granted. Making it runs the template's `per_env` callables."""
 
     def __init__(self, template: Template, config: Config, functions: Functions | None) -> None:
-        if not isinstance(template, Template):
-            raise TemplateError(f"expected a template such as templates.restricted, not {template!r:.60}")
+        pattern = pattern_of(template)
         settings = config._values
-        self.template_name = template._description()
+        self.template_name = pattern.description
         self.modules = ModuleFinder(config)
         self._required = settings["confinement"] == "required"
         self._missing: dict[str, str] = {}
 
-        planner = plan.Planner(settings["lua"] in ipc.INTEGER_ENGINES)
-        env_plan = planner.plan(template)
+        planner = plan.Planner(settings["lua"] in ipc.INTEGER_ENGINES, is_for_a_child=True)
+        env_plan = planner.plan(pattern)
         specials = plan.python_specials(env_plan)
-        for special in specials:
-            special[1] = shipping.dumps(shipping.detached(special[1]), f"special {special[2]}")
         host_functions = [_host_function(planner, *entry) for entry in (functions or {}).items()]
         self.functions = planner.functions
         self.extra_seconds = _IMPORT_SECONDS if specials else _STARTUP_SECONDS

@@ -13,8 +13,8 @@ import lupa
 from supervisor.data.bridge import Bridge
 from supervisor.data.stateformat import MOST_TOKENS
 from supervisor.ipc import ENGINES
-from supervisor.templates import presets
 from supervisor.templates.builder import Builder, load_lua
+from supervisor.templates.template import PRESETS, pattern_of
 
 _LIFTED = 1 << 62
 _NO_CAP = _LIFTED - 1
@@ -77,7 +77,9 @@ class Engine:
         self.collect = self.helpers.collect
         self.bridge = Bridge(lua, self.helpers.lists, self.helpers.rawequal)
         self.bridge.check_room = self._check_room
-        self.contexts = {preset: builder.start(preset) for preset in (None, *presets.PRESETS) if preset != "root"}
+        self.contexts: dict[str | None, Any] = {None: builder.start([])}
+        for preset in PRESETS.keys() - {"root"}:
+            self.contexts[preset] = builder.start(pattern_of(PRESETS[preset]).layers)
 
         # lupa looks for debug.traceback at every call. And a handle is a slot in a table, which had better not need
         # to grow while memory is capped.

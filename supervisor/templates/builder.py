@@ -10,8 +10,9 @@ from supervisor.data.functions import failure_text
 from supervisor.data.text import printable
 from supervisor.data.values import Packer
 from supervisor.errors import ConversionError, TemplateError
-from supervisor.templates import plan, presets
-from supervisor.templates.template import Lua
+from supervisor.templates import names, plan
+from supervisor.templates.pattern import Layer
+from supervisor.templates.sets import Lua
 
 CHUNK_NAME = "[supervisor]"  # of all our own Lua, so that tracebacks can leave it out
 
@@ -54,8 +55,8 @@ class Builder:
     def __init__(self, lua: Any) -> None:
         self.lua = lua
         self.integers: bool = lua.lua_version >= (5, 3)
-        names = lua.table_from([name.encode() for name in presets.STANDARD_GLOBALS])
-        self.std = load_lua(lua, __file__, "library", names, math.erf, math.erfc)
+        standard = lua.table_from([name.encode() for name in names.STANDARD_GLOBALS])
+        self.std = load_lua(lua, __file__, "library", standard, math.erf, math.erfc)
         parts = [load_lua(lua, __file__, name, self.std) for name in ("loaders", "modules", "environments")]
         builtins = load_lua(lua, __file__, "builtins", self.std, *parts)
         # Lua's hold on this object keeps it alive for exactly as long as the runtime.
@@ -76,13 +77,13 @@ class Builder:
         self.kit["on_spare_thread"](lambda name, handle: bound.update({_text(name): handle}), table)
         return bound
 
-    def start(self, preset: str | None) -> Any:
-        """The context (see env.lua) of a new env, built as far as `preset`."""
+    def start(self, presets: list[Layer]) -> Any:
+        """The context (see env.lua) of a new env, built as far as the last of `presets`."""
         context = self.kit["new_context"]()
-        for template in presets.by_name(preset)._chain() if preset else ():
-            name = str(template._preset)
+        for layer in presets:
+            name = str(layer.preset)
             if name not in self._preset_levels:
-                self._preset_levels[name] = plan.Planner(self.integers).level(template)
+                self._preset_levels[name] = plan.Planner(self.integers).level(layer)
             self.apply(context, self._preset_levels[name], lambda *_: None)
         return context
 

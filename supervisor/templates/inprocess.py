@@ -5,8 +5,8 @@ from typing import Any
 
 from supervisor.errors import TemplateError
 from supervisor.templates.builder import Builder
+from supervisor.templates.pattern import Pattern
 from supervisor.templates.plan import Planner
-from supervisor.templates.template import Template
 
 # By id, since a runtime takes no weak reference. A builder and its runtime hold each other and go together.
 _builders: weakref.WeakValueDictionary[int, Builder] = weakref.WeakValueDictionary()
@@ -17,11 +17,11 @@ def attach(lua: Any) -> None:
     _builder(lua)
 
 
-def create_env(template: Template, lua: Any) -> Any:
+def create_env(pattern: Pattern, lua: Any) -> Any:
     builder = _builder(lua)
     planner = Planner(builder.integers)
-    plan = planner.plan(template)
-    context = builder.start(plan.preset)
+    plan = planner.plan(pattern)
+    context = builder.start(pattern.presets())
     for level in plan.levels:
         builder.apply(context, level, lambda index, *_: builder.local_function(*planner.functions[index]))
     return builder.kit["finish"](context)

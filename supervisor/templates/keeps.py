@@ -1,10 +1,12 @@
 """The whitelist of a template."""
 
-from collections.abc import Iterable, Iterator, MutableSet
+from collections.abc import Iterable, Iterator, Mapping, MutableSet
 from collections.abc import Set as AbstractSet
 from typing import Any
 
 from supervisor.errors import TemplateError
+
+EVERYTHING = {"": True}  # as rules
 
 
 def check_name(name: object) -> str:
@@ -129,3 +131,27 @@ class Keeps(MutableSet[str]):
     def _check_open(self) -> None:
         if self._frozen:
             raise frozen_error()
+
+
+def rules_of(keeps: Keeps) -> Mapping[str, bool]:
+    return keeps._rules
+
+
+def everything() -> Keeps:
+    keeps = Keeps()
+    keeps._rules.update(EVERYTHING)
+    return keeps
+
+
+def inherited(kept: Keeps, sets: Mapping[str, Any]) -> Keeps:
+    """All that a parent with these keeps and sets is known to give."""
+    keeps = Keeps(kept)
+    keeps.update(sets)
+    for name, value in sets.items():
+        if isinstance(value, dict):
+            keeps._entries[name] = [f"{name}.{key}" for key in value if str(key).isidentifier()]
+    return keeps
+
+
+def freeze(keeps: Keeps) -> None:
+    keeps._frozen = True

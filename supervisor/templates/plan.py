@@ -11,7 +11,9 @@ import msgspec
 from supervisor.data.functions import OutputSink
 from supervisor.data.values import Refused, place, scalar, table_key
 from supervisor.errors import TemplateError
-from supervisor.templates.template import Builtin, Lua, PerEnv, Template
+from supervisor.templates.pattern import Layer, Pattern
+from supervisor.templates.sets import Builtin, Lua, PerEnv
+from supervisor.templates.shipping import Parcel, callable_name, parcel
 
 TABLE = 0  # an index into the level's tables
 LUA = 1  # source, and the place that it was set at
@@ -22,7 +24,7 @@ PYTHON = 5  # a special: the callable (pickled, on its way to a child) and its n
 
 
 class Level(msgspec.Struct, array_like=True):
-    """What one template does to its parent's env."""
+    """A `Layer`, as it is sent."""
 
     keeps: dict[bytes, bool]
     sets: list[tuple[list[bytes], Any]]
@@ -43,34 +45,29 @@ def split(name: str) -> list[bytes]:
     return name.encode().split(b".")
 
 
-def callable_name(function: object) -> str:
-    return str(getattr(function, "__qualname__", type(function).__name__))
-
-
 class Planner:
     """Plans one env. `functions` collects the host functions that the plan refers to."""
 
-    def __init__(self, integers: bool) -> None:
+    def __init__(self, integers: bool, is_for_a_child: bool = False) -> None:
         self.functions: list[tuple[str, Callable[..., Any]]] = []
-        self._integers = integers
+        self._integers, self._is_for_a_child = integers, is_for_a_child
         self._tables: list[Any] = []
         self._numbers: dict[int, int] = {}
 
-    def plan(self, template: Template) -> Plan:
-        chain = template._chain()
-        presets = [ancestor._preset for ancestor in chain if ancestor._preset]
-        return Plan(presets[-1] if presets else None, [self.level(ancestor) for ancestor in chain[len(presets) :]])
+    def plan(self, pattern: Pattern) -> Plan:
+        presets = pattern.presets()
+        return Plan(presets[-1].preset if presets else None, [self.level(layer) for layer in pattern.own()])
 
-    def level(self, template: Template) -> Level:
+    def level(self, layer: Layer) -> Level:
         self._tables, self._numbers = [], {}
         # The shorter names go first, so that "util.a" lands in the table that "util" is set to.
-        names = sorted(template.sets, key=lambda name: name.count("."))
-        sets = [(split(name), self._value(template.sets[name], name)) for name in names]
+        names = sorted(layer.sets, key=lambda name: name.count("."))
+        sets = [(split(name), self._value(layer.sets[name], name)) for name in names]
         tables = []
         for container, where in self._tables:  # grows as nested tables are met
             tables.append(self._table(container, where))
-        keeps = {name.encode(): kept for name, kept in template.keeps._rules.items()}
-        return Level(keeps, sets, tables, self._special(template.special))
+        keeps = {name.encode(): kept for name, kept in layer.keeps.items()}
+        return Level(keeps, sets, tables, self._special(layer.special))
 
     def function(self, name: str, function: Callable[..., Any]) -> list[Any]:
         self.functions.append((name, function))
@@ -79,6 +76,10 @@ class Planner:
     def _special(self, special: Any) -> Any:
         if special is None or isinstance(special, Lua | Builtin):
             return self._value(special, "special")
+        if isinstance(special, Parcel):
+            return [PYTHON, *special]
+        if self._is_for_a_child:
+            return [PYTHON, *parcel(special)]
         return [PYTHON, special, callable_name(special)]
 
     def _table(self, container: Any, where: str) -> tuple[int | None, list[tuple[Any, Any]]]:

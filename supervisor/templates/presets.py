@@ -1,65 +1,8 @@
-"""The five presets. Every list is a whitelist, and a name that an engine lacks is simply absent there."""
+"""The five presets."""
 
-from supervisor.templates.template import Builtin, Template
-
-
-def _names(**libraries: str) -> set[str]:
-    return {
-        name if library == "base" else f"{library}.{name}"
-        for library, names in libraries.items()
-        for name in names.split()
-    }
-
-
-# What can only compute.
-_HARMLESS = _names(
-    base="""_G _VERSION assert error gcinfo ipairs next pairs pcall print rawequal rawget rawlen rawset select
-        tonumber tostring type unpack warn xpcall""",
-    bit="arshift band bnot bor bswap bxor lshift rol ror rshift tobit tohex",
-    bit32="arshift band bnot bor btest bxor extract lrotate lshift replace rrotate rshift",
-    coroutine="close create isyieldable resume running status wrap yield",
-    math="""abs acos asin atan atan2 ceil cos cosh deg erf erfc exp floor fmod frexp huge ldexp log log10 max
-        maxinteger min mininteger mod modf pi pow rad random randomseed sin sinh sqrt tan tanh tointeger type ult""",
-    os="clock date difftime time",
-    string="byte char find format gfind gmatch gsub len lower match pack packsize rep reverse sub unpack upper",
-    table="concat create foreach foreachi getn insert maxn move pack remove setn sort unpack",
-    utf8="char charpattern codepoint codes len offset",
-)
-
-# The rest of the standard library, each with the reason that `restricted` goes without it.
-_DANGEROUS = {
-    *("load", "loadstring", "loadfile", "dofile"),  # take bytecode, which the engines do not verify
-    # Reach files and native code.
-    *_names(
-        base="require module", package="config cpath loaded loaders loadlib path preload searchers searchpath seeall"
-    ),
-    *("getmetatable", "setmetatable"),  # reach the metatable that all strings share
-    *("getfenv", "setfenv"),  # reach the globals of other code
-    "collectgarbage",  # stops the collector for the whole runtime
-    "newproxy",  # makes finalizers, which no hook sees
-    "string.dump",  # shows the insides of trusted functions
-    *_names(  # reaches everything, the instruction hook included
-        debug="""debug getfenv gethook getinfo getlocal getmetatable getregistry getupvalue getuservalue setcstacklimit
-        setfenv sethook setlocal setmetatable setupvalue setuservalue traceback upvalueid upvaluejoin"""
-    ),
-    *("jit", "ffi"),  # compiled code meets no hook; raw memory
-    # Files and programs.
-    *_names(io="close flush input lines open output popen read stderr stdin stdout tmpfile type write"),
-    *_names(os="execute exit getenv remove rename setlocale tmpname"),  # the process and the machine
-}
-
-_MINIMAL = _names(
-    base="_G _VERSION assert error ipairs next pairs pcall select tonumber tostring type unpack xpcall",
-    coroutine="create resume running status wrap yield",
-    math="""abs acos asin atan atan2 ceil cos cosh deg exp floor fmod frexp huge ldexp log log10 max min modf pi pow
-        rad random sin sinh sqrt tan tanh""",
-    os="clock difftime time",
-    string="byte char find format gmatch gsub len lower match reverse sub upper",
-    table="insert maxn remove sort unpack",
-)
-
-STANDARD_GLOBALS = sorted({name.partition(".")[0] for name in _HARMLESS | _DANGEROUS})
-PRESETS: dict[str, Template] = {}
+from supervisor.templates.names import HARMLESS, MINIMAL, STANDARD_NAMES
+from supervisor.templates.sets import Builtin
+from supervisor.templates.template import Template, by_name, make_preset  # noqa: F401  (older pickles name by_name)
 
 
 def _preset(
@@ -70,14 +13,13 @@ def _preset(
         template.keeps = keeps
     template.sets = {builtin: Builtin(builtin) for builtin in builtins.split()}
     template.special = Builtin(special) if special else None
-    PRESETS[name] = template._freeze(name)
-    return template
+    return make_preset(name, template)
 
 
 _root = _preset("root", None, special="standard_library")
-unprotected = _preset("unprotected", _root, _HARMLESS | _DANGEROUS)
-restricted = _preset("restricted", unprotected, _HARMLESS)
-minimal = _preset("minimal", restricted, _MINIMAL)
+unprotected = _preset("unprotected", _root, STANDARD_NAMES)
+restricted = _preset("restricted", unprotected, HARMLESS)
+minimal = _preset("minimal", restricted, MINIMAL)
 protected = _preset(
     "protected", restricted, builtins="require package load loadstring loadfile dofile getmetatable setmetatable"
 )
@@ -88,7 +30,3 @@ plugin = _preset(
     builtins="collectgarbage module getfenv setfenv io",
     special="libraries_by_require",
 )
-
-
-def by_name(name: str) -> Template:
-    return PRESETS[name]

@@ -3,9 +3,25 @@
 import dis
 import types
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from supervisor.errors import TemplateError
+
+
+class Parcel(NamedTuple):
+    """A Python special, ready to go to a child."""
+
+    data: bytes
+    name: str
+
+
+def callable_name(function: object) -> str:
+    return str(getattr(function, "__qualname__", type(function).__name__))
+
+
+def parcel(special: Any) -> Parcel:
+    name = callable_name(special)
+    return Parcel(dumps(_by_value(special), f"special {name}"), name)
 
 
 def dumps(value: object, what: str) -> bytes:
@@ -23,7 +39,7 @@ def loads(data: bytes) -> Any:
     return dill.loads(data)
 
 
-def detached(function: Any) -> Any:
+def _by_value(function: Any) -> Any:
     """A copy that dill sends by value, so that the child need not import, and so run, the module around it."""
     if not isinstance(function, types.FunctionType):
         return function

@@ -1,84 +1,17 @@
-"""`Template`, and the kinds of value that its `sets` can hold."""
+"""`Template`: a pattern that its owner can change, until `pattern_of` reads it."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping
+from collections.abc import Iterable, Mapping, MutableMapping
 from typing import Any
 
 from supervisor.errors import TemplateError
-from supervisor.templates.keeps import Keeps, check_name, frozen_error
+from supervisor.templates import inprocess, keeps, shipping
+from supervisor.templates.keeps import Keeps, frozen_error
+from supervisor.templates.pattern import Layer, Pattern
 
+# Older pickles look for these classes here.
+from supervisor.templates.sets import Builtin, Lua, PerEnv, Sets, Special  # noqa: F401
 
-class Lua:
-    """A trusted Lua expression. Its globals are a private copy of the whole standard library."""
-
-    def __init__(self, source: str | bytes) -> None:
-        if not isinstance(source, str | bytes):
-            raise TemplateError(f"Lua() takes source text, not {type(source).__name__}")
-        self.source = source
-
-    def __repr__(self) -> str:
-        return f"Lua({self.source!r})"
-
-
-class PerEnv:
-    def __init__(self, function: Lua | Callable[[], Any]) -> None:
-        self.function = function
-
-
-class Builtin:
-    """A value, or the root's special, that builtins.lua makes for each env."""
-
-    def __init__(self, name: str) -> None:
-        self.name = name
-
-    def __repr__(self) -> str:
-        return f"<builtin {self.name}>"
-
-
-def per_env(f: Lua | Callable[[], Any]) -> PerEnv:
-    """A value made anew for each env, by a `Lua` function of the env or a Python callable without arguments."""
-    if not isinstance(f, Lua) and not callable(f):
-        raise TemplateError(f"per_env() takes Lua(...) or a callable, not {type(f).__name__}")
-    return PerEnv(f)
-
-
-class Sets(MutableMapping[str, Any]):
-    """Dotted names, and the values that a template puts there."""
-
-    def __init__(self, values: Mapping[str, Any]) -> None:
-        if not isinstance(values, Mapping):
-            raise TemplateError(f"sets must be a mapping of names to values, not {type(values).__name__}")
-        self._frozen = False
-        self._values = {check_name(name): value for name, value in values.items()}
-
-    def __getitem__(self, name: str) -> Any:
-        return self._values[name]
-
-    def __setitem__(self, name: str, value: Any) -> None:
-        if self._frozen:
-            raise frozen_error()
-        self._values[check_name(name)] = value
-
-    def __delitem__(self, name: str) -> None:
-        if self._frozen:
-            raise frozen_error()
-        del self._values[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._values)
-
-    def __len__(self) -> int:
-        return len(self._values)
-
-    def __repr__(self) -> str:
-        return repr(self._values)
-
-    def clear(self) -> None:
-        if self._frozen:
-            raise frozen_error()
-        self._values.clear()
-
-
-Special = Lua | Builtin | Callable[[Any], object] | None
+PRESETS: dict[str, "Template"] = {}
 
 
 class Template:
@@ -108,11 +41,7 @@ class Template:
             if self in parent._chain():
                 raise TemplateError("a template cannot inherit from itself: that would be a cycle")
             if self._blank and not self._keeps:
-                self._keeps = Keeps(parent.keeps)
-                self._keeps.update(parent.sets)
-                for name, value in parent.sets.items():
-                    if isinstance(value, dict):
-                        self._keeps._entries[name] = [f"{name}.{key}" for key in value if str(key).isidentifier()]
+                self._keeps = keeps.inherited(parent.keeps, parent.sets)
             self._blank = False
         self._inherits = parent
 
@@ -147,18 +76,14 @@ class Template:
 
     def create_env(self, lua: Any) -> Any:
         """Build an env in `lua`, a lupa runtime of any engine, and return it as a plain table."""
-        from supervisor.templates.inprocess import create_env
-
-        return create_env(self, lua)
+        return inprocess.create_env(pattern_of(self), lua)
 
     def __repr__(self) -> str:
         return f"<{self._description()}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from supervisor.templates import presets, shipping
-
         if self._preset:
-            return presets.by_name, (self._preset,)
+            return by_name, (self._preset,)
         return _rebuild, (self._inherits, self._keeps, shipping.dumps((self._sets, self._special), "the template"))
 
     def _chain(self) -> list["Template"]:
@@ -171,15 +96,10 @@ class Template:
     def _description(self) -> str:
         if self._preset:
             return f"the {self._preset} template"
-        if self._inherits and self._keeps._rules == {"": True}:  # it leaves nothing out
+        if self._inherits and keeps.rules_of(self._keeps) == keeps.EVERYTHING:
             return self._inherits._description()
         presets = [template._preset for template in self._chain() if template._preset]
         return f"this template (derived from {presets[-1]})" if presets else "this template"
-
-    def _freeze(self, name: str) -> "Template":
-        self._preset = name
-        self._keeps._frozen = self._sets._frozen = True
-        return self
 
     def _check_open(self) -> None:
         if self._preset:
@@ -194,15 +114,31 @@ def new(inherits: Template | None = None) -> Template:
 def extend(inherits: Template) -> Template:
     """Like `new`, but it keeps all of the parent's env, the names that specials add too. For wrapping any template."""
     template = Template(inherits)
-    template.keeps = ()
-    template.keeps._rules[""] = True
+    template.keeps = keeps.everything()
     return template
 
 
-def _rebuild(inherits: Template | None, keeps: Keeps, rest: bytes) -> Template:
-    from supervisor.templates import shipping
+def pattern_of(template: Template) -> Pattern:
+    if not isinstance(template, Template):
+        raise TemplateError(f"expected a template such as templates.restricted, not {template!r:.60}")
+    layers = [Layer(one._preset, keeps.rules_of(one.keeps), one.sets, one.special) for one in template._chain()]
+    return Pattern(layers, template._description())
 
+
+def make_preset(name: str, template: Template) -> Template:
+    """Nothing can change `template` from now on, and it pickles as its name."""
+    template._preset, template._sets = name, Sets(template.sets, is_frozen=True)
+    keeps.freeze(template.keeps)
+    PRESETS[name] = template
+    return template
+
+
+def by_name(name: str) -> Template:
+    return PRESETS[name]
+
+
+def _rebuild(inherits: Template | None, kept: Keeps, rest: bytes) -> Template:
     template = Template(inherits)
-    template.keeps = keeps
+    template.keeps = kept
     template.sets, template.special = shipping.loads(rest)
     return template
