@@ -17,12 +17,12 @@ from time import monotonic
 from typing import IO, Any, Self
 
 from supervisor import ipc
-from supervisor.config import as_config
 from supervisor.errors import SandboxError, SandboxTerminated
 from supervisor.host.batches import Batch, Batcher
 from supervisor.host.launcher import ChildGone, Overdue
 from supervisor.host.protocol import Question, check_function_name
 from supervisor.host.session import Job, Script, Session, Step, StrPath, T, stopped
+from supervisor.host.settings import settings_of
 from supervisor.host.startup import Functions
 from supervisor.pool import closed_error, pool_size
 from supervisor.templates.template import Template
@@ -246,10 +246,10 @@ class AsyncPool:
         functions: Functions | None = None,
         logger: logging.Logger | None = None,
     ) -> None:
-        self._size, self._config = pool_size(size), as_config(config)
+        self._size, self._config = pool_size(size), settings_of(config)
         script = None if script is None else Script.read(script, self._config)
         self._new = functools.partial(
-            AsyncSandbox, template, self._config, script=script, source=source, functions=functions, logger=logger
+            AsyncSandbox, template, self._config.given, script=script, source=source, functions=functions, logger=logger
         )
         self._ready: deque[AsyncSandbox] = deque()
         self._lent: set[AsyncSandbox] = set()

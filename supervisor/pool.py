@@ -12,11 +12,11 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import IO, Any, Self
 
-from supervisor.config import as_config
 from supervisor.errors import ConfigError, SandboxTerminated
 from supervisor.host.batches import Batch, Batcher
 from supervisor.host.protocol import check_function_name
 from supervisor.host.session import Script, StrPath
+from supervisor.host.settings import settings_of
 from supervisor.host.startup import Functions
 from supervisor.sandbox import Sandbox
 from supervisor.templates.template import Template
@@ -125,10 +125,10 @@ class Pool:
         functions: Functions | None = None,
         logger: logging.Logger | None = None,
     ) -> None:
-        self._size, self._config = pool_size(size), as_config(config)
+        self._size, self._config = pool_size(size), settings_of(config)
         script = None if script is None else Script.read(script, self._config)
         make = functools.partial(
-            Sandbox, template, self._config, script=script, source=source, functions=functions, logger=logger
+            Sandbox, template, self._config.given, script=script, source=source, functions=functions, logger=logger
         )
         self._stock = _Stock(make, self._size)
         self._finalizer = weakref.finalize(self, self._stock.abandon)

@@ -6,9 +6,9 @@ from time import monotonic
 from typing import Any
 
 from supervisor import ipc
-from supervisor.config import Config
 from supervisor.data.values import EXACT, Packer
 from supervisor.errors import ConversionError, SandboxError, SandboxTerminated
+from supervisor.host.settings import Settings
 
 _MOST_ITEMS = 2048
 _MOST_BYTES = 64 << 10
@@ -63,8 +63,8 @@ class Batcher:
     A list that need not be shared among children goes in full batches from the start.
     """
 
-    def __init__(self, items: Iterable[Any], config: Config, is_shared: bool = False) -> None:
-        settings = config._values
+    def __init__(self, items: Iterable[Any], config: Settings, is_shared: bool = False) -> None:
+        settings = config.values
         self._items: Iterator[Any] | None = iter(items)
         self._packer = Packer(settings["message_limit"], settings["lua"] in ipc.INTEGER_ENGINES)
         self._most_bytes = min(_MOST_BYTES, settings["memory_limit"] // 16 or _MOST_BYTES)

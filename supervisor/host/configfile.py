@@ -5,22 +5,19 @@ import os
 import re
 import stat
 import tomllib
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
-from supervisor import templates
-from supervisor.data.text import lua_source, printable, to_utf8
-from supervisor.errors import ConfigError, ConversionError, LuaError, SandboxTerminated, warn
-from supervisor.sandbox import Sandbox
+from supervisor.data.text import printable, to_utf8
+from supervisor.errors import ConfigError
 
 LARGEST_FILE = 4 << 20
 # tomllib takes time and memory that are quadratic in the parts of a dotted key.
 _LONG_KEY = re.compile(rb"""(?<![\w\\-])(?:(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){64}""")
-_LIMITS = {"instruction_limit": 5_000_000, "memory_limit": 64 << 20, "time_limit": 2}
 
 
-def read_settings(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The settings in a file, not yet checked."""
+def read_settings(path: str | os.PathLike[str], evaluate: Callable[[bytes, str], dict[str, Any]]) -> dict[str, Any]:
+    """The settings in a file, not yet checked. `evaluate` takes the text and the name of a `.cfg`."""
     name = os.fspath(path)
     kind = os.path.splitext(name)[1].lower()
     if kind not in (".cfg", ".toml", ".json"):
@@ -53,27 +50,4 @@ def read_settings(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise ConfigError(f"{name}: {printable(str(error).replace('at end of document', last_line))}") from None
     if not isinstance(settings, dict):
         raise ConfigError(f"{name}: it must hold an object, not {type(settings).__name__}")
-    return settings
-
-
-def evaluate(text: str | bytes, name: str) -> dict[str, Any]:
-    """The globals that Lua `text` assigns."""
-    evaluator = Path(__file__).with_name("configfile.lua").read_bytes()
-    try:
-        source = lua_source(text, name)
-        with Sandbox(templates.protected, _LIMITS, source=evaluator) as sandbox:
-            settings, skipped = sandbox.call("evaluate", source, "@settings")
-    except LuaError as error:
-        message = error.message.removeprefix("settings")
-        raise ConfigError(
-            message if error.chunk == name else name + (message if message[:1] == ":" else f": {message}")
-        ) from None
-    except SandboxTerminated as error:
-        raise ConfigError(f"{name}: evaluating it was stopped: {error}") from None
-    except ConversionError as error:
-        raise ConfigError(f"{name}: {str(error).removeprefix('result[1].')}") from None
-    for key in skipped:
-        warn(f"{name}: {printable(key)} is a function, and is skipped")
-    if not isinstance(settings, dict) or not all(isinstance(key, str) for key in settings):
-        raise ConfigError(f"{name}: the name of a setting must be a string")
     return settings

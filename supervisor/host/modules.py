@@ -5,10 +5,10 @@ import re
 import stat
 from typing import Any
 
-from supervisor.config import Config
 from supervisor.data.text import lua_source, printable
 from supervisor.data.values import UNLIMITED
 from supervisor.errors import HostError, LuaSyntaxError
+from supervisor.host.settings import Settings
 
 _NAME = re.compile(r"[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*")
 _VERSION_IN_PATH = re.compile(r"lua[/-]?(5\.\d)\b")
@@ -20,8 +20,8 @@ def search_templates(setting: str | None) -> list[str]:
 
 
 class ModuleFinder:
-    def __init__(self, config: Config) -> None:
-        settings = config._values
+    def __init__(self, config: Settings) -> None:
+        settings = config.values
         self.lua_templates = search_templates(settings["path"])
         self.c_templates = search_templates(settings["cpath"])
         self._version = settings["lua"].replace("luajit", "5.1")

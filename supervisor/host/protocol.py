@@ -21,13 +21,13 @@ from typing import Any
 import msgspec
 
 from supervisor import ipc
-from supervisor.config import Config
 from supervisor.data import values
 from supervisor.data.functions import OutputSink, failure_text
 from supervisor.data.text import blanked, printable
 from supervisor.data.values import EXACT
 from supervisor.errors import ConversionError, SandboxCrashed, SandboxError, SandboxTerminated
 from supervisor.host import frames, outcomes
+from supervisor.host.settings import Settings
 from supervisor.host.startup import Blueprint
 from supervisor.ipc import METERED_PREFIX, Call, Returned, encode
 
@@ -64,8 +64,8 @@ class Question(msgspec.Struct):
 
 
 class Conversation:
-    def __init__(self, blueprint: Blueprint, config: Config, logger: logging.Logger) -> None:
-        self.settings = settings = config._values
+    def __init__(self, blueprint: Blueprint, config: Settings, logger: logging.Logger) -> None:
+        self.settings = settings = config.values
         self.errors = outcomes.ErrorReader(blueprint.template_name)
         self._meters: ipc.Meters = ((0, 0, 0, 0), 0, 0, 0)
         self._metered_frame = b""  # has later readings than those, unless it is empty

@@ -15,12 +15,12 @@ from math import inf
 from typing import IO, Any, NamedTuple, TypeVar
 
 from supervisor import ipc, usage
-from supervisor.config import Config, as_config
 from supervisor.data import stateformat
 from supervisor.data.text import lua_source, printable
 from supervisor.errors import ConversionError, LuaError, SandboxError, SandboxTerminated, StateError
 from supervisor.host import launcher, outcomes
 from supervisor.host.protocol import Conversation
+from supervisor.host.settings import Settings, settings_of
 from supervisor.host.startup import Blueprint, Functions
 from supervisor.host.state import StateFile
 from supervisor.templates.template import Template
@@ -40,11 +40,13 @@ class Script:
     code: bytes
 
     @classmethod
-    def read(cls, path: StrPath, config: Config) -> "Script":
+    def read(cls, path: StrPath, config: Settings) -> "Script":
         """Of a file far past message_limit, only enough is read for it to be refused."""
         if isinstance(path, Script):
             return path
-        limit = config["message_limit"] and 4 * (config["message_limit"] + ipc.READ_SIZE)  # UTF-32 shrinks to a quarter
+        limit = config.values["message_limit"] and 4 * (
+            config.values["message_limit"] + ipc.READ_SIZE
+        )  # UTF-32 shrinks to a quarter
         with open(path, "rb") as file:
             return cls(os.fsdecode(path), file.read(limit or -1))
 
@@ -74,8 +76,8 @@ class Session:
     ) -> None:
         if script is not None and source is not None:
             raise TypeError("give either script or source, not both")
-        self._config = as_config(config)
-        self._settings = self._config._values
+        self._config = settings_of(config)
+        self._settings = self._config.values
         self._logger = logger or _LOGGER
         self._blueprint = Blueprint(template, self._config, functions)
         self._talk = Conversation(self._blueprint, self._config, self._logger)

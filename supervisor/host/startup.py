@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from supervisor import ipc
-from supervisor.config import Config
 from supervisor.data.text import printable
 from supervisor.errors import ConfigError, ConfinementError, TemplateError, warn
 from supervisor.host.modules import ModuleFinder
+from supervisor.host.settings import Settings
 from supervisor.templates import plan
 from supervisor.templates.keeps import check_name
 from supervisor.templates.template import Template, pattern_of
@@ -24,9 +24,9 @@ _STARTUP_SECONDS, _IMPORT_SECONDS = 2, 20  # on top of time_limit
 class Blueprint:
     """All that one sandbox is granted. Making it runs the template's `per_env` callables."""
 
-    def __init__(self, template: Template, config: Config, functions: Functions | None) -> None:
+    def __init__(self, template: Template, config: Settings, functions: Functions | None) -> None:
         pattern = pattern_of(template)
-        settings = config._values
+        settings = config.values
         self.template_name = pattern.description
         self.modules = ModuleFinder(config)
         self._required = settings["confinement"] == "required"
@@ -57,7 +57,7 @@ class Blueprint:
             ),
             env_plan,
             host_functions,
-            config._encoded,
+            config.encoded,
             [name.encode() for name in settings["disabled_modules"] or ()],
             removed,
             bool(settings["allow_read"] or settings["allow_write"]),

@@ -16,7 +16,6 @@ import pytest
 from support import FUZZ_FACTOR
 
 from supervisor import (
-    Config,
     LimitExceeded,
     SandboxCrashed,
     SandboxError,
@@ -27,6 +26,7 @@ from supervisor import (
 )
 from supervisor.data.values import check
 from supervisor.host.protocol import Conversation, Question
+from supervisor.host.settings import settings_of
 from supervisor.host.startup import Blueprint
 
 METERS = ((1.0, 1.0, 1.0, 1.0), 0, 0, 0)
@@ -43,7 +43,7 @@ def returning(raw):
 
 
 def conversation(request, results=None, **settings):
-    config = Config(**settings)
+    config = settings_of(settings)
     blueprint = Blueprint(templates.minimal, config, {"f": print, "sink": output_sink(print)})
     talk = Conversation(blueprint, config, logging.getLogger("supervisor.lies"))
     talk.begin(request, results)

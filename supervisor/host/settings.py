@@ -1,0 +1,217 @@
+"""Every setting, with its default and its check; and `Settings`, which is what passed those checks."""
+
+import copy
+import os
+import re
+from collections.abc import Callable, Iterator, Mapping
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+from supervisor.data.values import Packer
+from supervisor.errors import ConfigError, ConversionError
+from supervisor.host import spelling
+from supervisor.ipc import ENGINES, INTEGER_ENGINES, encode
+
+_LARGEST_SIZE, _LARGEST_COUNT, _LONGEST_TIME = 1 << 48, 10**15, 10**9
+_SIZE = re.compile(r"\s*(\d+(?:\.\d+)?(?:e\d{1,2})?)\s*(?:([kmgt])(i?))?b?\s*", re.IGNORECASE | re.ASCII)
+
+
+def _number(value: Any, most: int, expected: str) -> int | float:
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise ValueError(f"must be {expected}")
+    if value < 0:
+        raise ValueError("cannot be negative; 0 means unlimited")
+    if not value <= most:
+        raise ValueError(f"must be at most {most}; 0 means unlimited")
+    return value
+
+
+def _count(value: Any, most: int = _LARGEST_COUNT, expected: str = "a whole number") -> int:
+    number = _number(value, most, expected)
+    if number != int(number):
+        raise ValueError(f"must be {expected}")
+    return int(number)
+
+
+def _size(value: Any) -> int:
+    if isinstance(value, str) and (match := _SIZE.fullmatch(value)):
+        digits, prefix, is_binary = match.groups()
+        exact = Decimal(digits) * (1024 if is_binary else 1000) ** ("kmgt".index(prefix.lower()) + 1 if prefix else 0)
+        value = int(exact) if prefix and exact >= 1 else float(exact)
+    return _count(value, _LARGEST_SIZE, 'a number of bytes, or a size such as "8MiB"')
+
+
+def _seconds(value: Any) -> int | float:
+    return _number(value, _LONGEST_TIME, "a number of seconds")
+
+
+def _severity(value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | float) or value not in range(8):
+        raise ValueError("must be a syslog severity from 0 to 7")
+    return int(value)
+
+
+def _boolean(value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError("must be true or false")
+    return value
+
+
+def _one_of(*choices: str) -> Callable[[Any], str]:
+    def check(value: Any) -> str:
+        if not isinstance(value, str) or value not in choices:
+            raise ValueError(f"must be one of the strings {', '.join(map(repr, choices))}")
+        return value
+
+    return check
+
+
+def _strings(value: Any, expected: str) -> list[str]:
+    if isinstance(value, str | bytes) or not (isinstance(value, list | tuple | set | frozenset) or value == {}):
+        raise ValueError(f"must be {expected}")
+    items = [os.fspath(item) if isinstance(item, os.PathLike) else item for item in value]
+    if not all(isinstance(item, str) and item and "\0" not in item for item in items):
+        raise ValueError(f"must be {expected}")
+    return items
+
+
+def _paths(value: Any) -> list[str]:
+    if value is None:
+        return []
+    return _strings([value] if isinstance(value, str | os.PathLike) else value, "a list of paths")
+
+
+def _search_path(value: Any) -> str | None:
+    if value is None or value == "":
+        return value  # type: ignore[no-any-return]
+    return ";".join(
+        _strings([value] if isinstance(value, str | os.PathLike) else value, 'templates such as "lib/?.lua"')
+    )
+
+
+def _module_names(value: Any) -> dict[str, int]:
+    names = list(value) if isinstance(value, Mapping) else [] if value is None else value
+    return dict.fromkeys(_strings(names, "a list of module names, or a table with them as keys"), 1)
+
+
+def _entries(value: Any) -> dict[str, list[str]]:
+    expected = 'a table of lists, such as {os = {"getenv"}}'
+    if not (value is None or isinstance(value, Mapping)) or not all(isinstance(name, str) for name in value or ()):
+        raise ValueError(f"must be {expected}")
+    return {name: _strings(keys, expected) for name, keys in (value or {}).items()}
+
+
+_OWN_SETTINGS: dict[str, Callable[[Any], Any]] = {"file_limit": _size, "module_roots": _paths}
+
+
+def _own_table(value: Any) -> dict[str, Any]:
+    if not isinstance(value, Mapping) or not set(value) <= set(_OWN_SETTINGS):
+        raise ValueError(f"is reserved: it is a table that may hold {' and '.join(_OWN_SETTINGS)}")
+    return {key: _OWN_SETTINGS[key](setting) for key, setting in value.items()}
+
+
+_SETTINGS: dict[str, tuple[Any, Callable[[Any], Any]]] = {
+    "input_limit": (65536, _size),
+    "output_limit": (65536, _size),
+    "memory_limit": (8 << 20, _size),
+    "instruction_limit": (1_000_000, _count),
+    "path": (None, _search_path),
+    "cpath": (None, _search_path),
+    "disabled_modules": (None, _module_names),
+    "remove_entries": (None, _entries),
+    "log_level": (3, _severity),
+    "lua": ("5.4", _one_of(*ENGINES)),
+    "time_limit": (5, _seconds),
+    "cpu_limit": (0, _seconds),
+    "message_limit": (16 << 20, _size),
+    "log_limit": (1 << 20, _size),
+    "allow_read": (None, _paths),
+    "allow_write": (None, _paths),
+    "binary": (False, _boolean),
+    "confinement": ("required", _one_of("required", "best_effort")),
+    "supervisor": (None, _own_table),
+}
+_DEFAULTS = {key: default for key, (default, _) in _SETTINGS.items()}
+_ENCODED_DEFAULTS = {
+    key.encode(): encode(Packer(0, True).pack(default, key))
+    for key, default in _DEFAULTS.items()
+    if default is not None
+}
+
+
+class Settings(NamedTuple):
+    """Nobody changes these."""
+
+    given: dict[str, Any]
+    values: dict[str, Any]  # with the defaults
+    encoded: dict[bytes, bytes]  # what `read_config` serves
+
+
+def check(settings: Mapping[str, Any]) -> Settings:
+    given: dict[str, Any] = {}
+    for key, value in settings.items():
+        if not isinstance(key, str):
+            raise ConfigError(f"the name of a setting must be a string (got {_brief(key)})")
+        name = "disabled_modules" if key == "disable_modules" else key
+        if name not in _SETTINGS:
+            spelling.check_key(key, tuple(_SETTINGS))
+            given[key] = value
+            continue
+        try:
+            checked = _SETTINGS[name][1](value)
+        except ValueError as error:
+            raise ConfigError(f"{key} {error} (got {_brief(value)})") from None
+        given[name] = given[name] | checked if name in given else checked
+    return complete(given)
+
+
+def complete(given: dict[str, Any]) -> Settings:
+    """For settings that have been checked."""
+    packer = Packer(0, given.get("lua", _DEFAULTS["lua"]) in INTEGER_ENGINES)
+    encoded = dict(_ENCODED_DEFAULTS)
+    for key, value in given.items():
+        try:
+            encoded[key.encode()] = encode(packer.pack(value, key))
+        except (ConversionError, UnicodeError) as error:
+            raise ConfigError(str(error)) from None
+    given = {key: _private(value) for key, value in given.items()}
+    return Settings(given, _DEFAULTS | given, encoded)
+
+
+class SettingsView(Mapping[str, Any]):
+    """The base of `Config`: a mapping that need not be checked again, and that hands out only copies."""
+
+    __slots__ = ("_settings",)
+
+    _settings: Settings
+
+    def __getitem__(self, key: str) -> Any:
+        return _private(self._settings.values["disabled_modules" if key == "disable_modules" else key])
+
+    def __iter__(self) -> Iterator[str]:
+        """The keys that have a value, defaults included."""
+        return (key for key, value in self._settings.values.items() if value is not None)
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+
+def settings_of(config: Mapping[str, Any] | None) -> Settings:
+    if config is None:
+        return _NONE_GIVEN
+    if isinstance(config, SettingsView):
+        return config._settings
+    if not isinstance(config, Mapping):
+        raise ConfigError(f"config must be a Config or a mapping, not {type(config).__name__}")
+    return check(config)
+
+
+def _private(value: Any) -> Any:
+    return copy.deepcopy(value) if isinstance(value, dict | list | tuple | bytearray) else value
+
+
+def _brief(value: Any) -> str:
+    return "a huge number" if isinstance(value, int) and value.bit_length() > 256 else f"{value!r:.80}"
+
+
+_NONE_GIVEN = complete({})
