@@ -8,13 +8,13 @@ from unittest import mock
 from benchmarks import peers
 from benchmarks.harness import Row, each, race
 from supervisor import Sandbox, templates
-from supervisor.walls import confine
+from supervisor.walls import seccomp
 
 
 @contextmanager
 def _without_seccomp() -> Iterator[None]:
     """For the breakdown alone, on our own script. No setting does this."""
-    with mock.patch.object(confine, "compile_filter", return_value=None):
+    with mock.patch.object(seccomp, "compile_filter", return_value=None):
         yield
 
 

@@ -11,9 +11,10 @@ from supervisor.runtime import link
 from supervisor.runtime.server import Server, rejection
 from supervisor.templates import plan, shipping
 from supervisor.walls import confine
+from supervisor.walls.libc import close_from
 
 _REHEARSALS = 12
-_SAMPLE_WALLS = ipc.Walls(b"", [], [], None, 0, 0.0, 0, True)
+_SAMPLE_WALLS = ipc.Walls(b"", [], [], None, 0, 0.0, 0, [])
 _SAMPLE_LIMITS = ipc.Limits(10**6, 10**7, 10**4, 10**7, 1, False, False)
 _SAMPLE_START = ipc.encode(
     ipc.Start(_SAMPLE_WALLS, _SAMPLE_LIMITS, plan.Plan(None, []), [], {b"": b""}, [], {}, False, [])
@@ -28,6 +29,7 @@ class Child:
     """Made in the fork server. What is done here is done once; each page that a child writes to costs it a fault."""
 
     def __init__(self, engine: str) -> None:
+        self._confinement = confine.Confinement()
         self._understudy = Server(engine, link.Link())  # a runtime that no script will see
         for _ in range(_REHEARSALS):
             self._rehearse()
@@ -43,7 +45,7 @@ class Child:
             start = self._link.receive()
             try:
                 missing = self._confine(start)
-                if not (missing and start.walls.required):  # else the host will not go on
+                if all(wall in start.walls.optional for wall in missing):  # else the host will not go on
                     self._server.start(start)
             except (ConfigError, ConfinementError, TemplateError) as error:
                 self._link.send(rejection(error, None))
@@ -53,11 +55,11 @@ class Child:
         except BaseException as error:
             self._server.fail(error)
 
-    def _confine(self, start: ipc.Start) -> dict[confine.Wall, str]:
+    def _confine(self, start: ipc.Start) -> dict[ipc.Wall, str]:
         if start.import_path:
             _unpickle_specials(plan.python_specials(start.plan), start.import_path)
             self._mapped = _address_space()
-        return confine.confine(start.walls, self._mapped)
+        return self._confinement.confine(start.walls, self._mapped)
 
     def _rehearse(self) -> None:
         """A child's usual steps: in the server they fill Python's caches, and in a spare they take the faults."""
@@ -88,4 +90,4 @@ def _unpickle_specials(specials: list[Any], import_path: list[str]) -> None:
     del os.environ["OPENBLAS_NUM_THREADS"], os.environ["OMP_NUM_THREADS"]
     if len(os.listdir("/proc/self/task")) > 1:
         raise TemplateError("a special's imports started a thread, which the walls would not cover")
-    os.closerange(ipc.REPLY_FD + 1, 1 << 30)
+    close_from(ipc.REPLY_FD + 1)

@@ -12,7 +12,7 @@ from supervisor.host import configfile
 from supervisor.host.settings import SettingsView, check, complete
 from supervisor.sandbox import Sandbox
 
-_LIMITS = {"instruction_limit": 5_000_000, "memory_limit": 64 << 20, "time_limit": 2}
+_LIMITS = {"instruction_limit": 5_000_000, "memory_limit": 64 << 20, "time_limit": 2, "confinement": "needed"}
 
 
 class Config(SettingsView):

@@ -1,7 +1,7 @@
 """The fork server: a fresh interpreter that prepares one Lua engine, then forks a child for each order.
 
 It has no threads, and never sees a script or a sandbox's settings: those go straight to the child. It is the
-children's parent, so it reaps them and keeps each one's fate until the host asks.
+children's parent, so it reaps them and keeps each one's fate until the host forgets it.
 
 While sandboxes are wanted in quick succession it keeps one spare child, forked ahead and with its pages already
 copied, which is most of the cost of a start. The spare goes as soon as the orders pause.
@@ -9,6 +9,9 @@ copied, which is most of the cost of a start. The spare goes as soon as the orde
 Nothing outlives the host. When the control socket closes, the server kills its children and exits. In case the
 server is gone by then, every child also holds the lifeline, a pipe whose other end only the host has; the kernel
 sends SIGIO to the whole process group when that end closes, and a child can neither block nor handle it.
+
+The host's handle on a child is a pidfd, which outlives the server. Where the kernel gives none, the handle is a pipe
+that the server closes when it has reaped the child; the server then does all the killing, and its children die with it.
 """
 
 import _signal  # type: ignore[import-not-found]
@@ -17,25 +20,29 @@ import ctypes
 import fcntl
 import gc
 import os
+import resource
 import select
 import struct
 import sys
+from collections.abc import Sequence
+from contextlib import suppress
 from time import monotonic
 from typing import NamedTuple, NoReturn
 
 from supervisor import ipc
 from supervisor.child import Child
-from supervisor.walls import confine
-from supervisor.walls.libc import libc
+from supervisor.walls.libc import close_from, libc, pidfd_open, pidfd_send_signal
 
 _raw_fork = ctypes.PyDLL(None, use_errno=True).fork
 _MOST_HOLES, _POOL_SIZE = 5000, 16 << 10
 _SPARE_SECONDS = 0.2
+_PR_SET_PDEATHSIG = 1
+_UNKNOWN_FATE = (-1, 0, 0)
 
 
 class _Forked(NamedTuple):
     pid: int
-    descriptors: list[int]  # for the host: a pidfd, the replies, the requests, and the child's end of the requests
+    descriptors: list[int]  # for the host: the handle, the replies, the requests, and the child's end of the requests
 
 
 class ForkServer:
@@ -46,6 +53,9 @@ class ForkServer:
         self._serials: dict[int, int] = {}  # of live children, by pid
         self._pids: dict[int, int] = {}  # of live children that the host still cares about, by serial
         self._fates: dict[int, tuple[int, int, int]] = {}
+        self._askers: dict[int, list[int]] = {}  # sockets that wait for a live child's fate, by pid
+        self._stand_ins: dict[int, int] = {}  # our ends of the handles that are pipes, by pid
+        self._pid, self._has_pidfds = os.getpid(), _has_pidfds()
         self._spare: _Forked | None = None
         self._busy_until = 0.0
 
@@ -78,30 +88,33 @@ class ForkServer:
                 os.waitpid(pid, 0)
 
     def _obey(self) -> None:
-        data = self._control.recv(ipc.ORDER.size)
+        data, attached, _, _ = self._control.recvmsg(ipc.ORDER.size, _socket.CMSG_SPACE(4))
         if not data:
             raise EOFError
         order, serial = ipc.ORDER.unpack(data)
+        askers = [descriptor for _, _, packed in attached for descriptor in memoryview(packed).cast("i")]
         if order == ipc.SPAWN:
-            self._spawn(serial)
-        elif order == ipc.REPORT:
-            self._reap()
-            self._control.send(ipc.ORDER_REPLY.pack(serial, *self._fates.pop(serial, (-1, 0, 0))))
-        else:
-            self._fates.pop(serial, None)
-        if order != ipc.SPAWN and (pid := self._pids.pop(serial, None)):
+            for asker in askers:
+                self._spawn(serial, asker)
+        elif pid := self._pids.get(serial):
             os.kill(pid, _signal.SIGKILL)
+            self._askers.setdefault(pid, []).extend(askers)
+        else:
+            for asker in askers:
+                _answer(asker, self._fates.get(serial, _UNKNOWN_FATE))
+        if order == ipc.FORGET:
+            self._pids.pop(serial, None)
+            self._fates.pop(serial, None)
 
-    def _spawn(self, serial: int) -> None:
+    def _spawn(self, serial: int, asker: int) -> None:
         self._reap()
         try:
             forked, self._spare = self._spare or self._fork(is_spare=False), None
         except OSError as error:
-            self._control.send(ipc.ORDER_REPLY.pack(serial, -(error.errno or 1), 0, 0))
+            _answer(asker, (-(error.errno or 1), 0, 0))
             return
         self._serials[forked.pid], self._pids[serial] = serial, forked.pid
-        rights = (_socket.SOL_SOCKET, _socket.SCM_RIGHTS, struct.pack("4i", *forked.descriptors))
-        self._control.sendmsg([ipc.ORDER_REPLY.pack(serial, forked.pid, 0, 0)], [rights])
+        _answer(asker, (forked.pid, 0, 0), forked.descriptors)
         _close_all(forked.descriptors)
         is_busy, self._busy_until = monotonic() < self._busy_until, monotonic() + _SPARE_SECONDS
         if is_busy:
@@ -125,7 +138,10 @@ class ForkServer:
                 raise OSError(ctypes.get_errno(), "fork failed")
             self._serials[pid] = 0
             os.set_blocking(replies, False)
-            handle = os.pidfd_open(pid)
+            if self._has_pidfds:
+                handle = pidfd_open(pid)
+            else:
+                handle, self._stand_ins[pid] = os.pipe()
         except OSError:
             _close_all(opened)  # a child then reads the end of its pipe, and exits
             raise
@@ -135,9 +151,13 @@ class ForkServer:
     def _become_child(self, requests: int, replies: int, is_spare: bool) -> NoReturn:
         try:
             _signal.signal(_signal.SIGIO, _signal.SIG_DFL)
+            if not self._has_pidfds and (
+                libc.prctl(_PR_SET_PDEATHSIG, _signal.SIGKILL, 0, 0, 0) or os.getppid() != self._pid
+            ):
+                os._exit(1)
             os.dup2(requests, ipc.REQUEST_FD)
             os.dup2(replies, ipc.REPLY_FD)
-            os.closerange(ipc.REPLY_FD + 1, 1 << 30)
+            close_from(ipc.REPLY_FD + 1)
             self._child.live(is_spare)
         finally:
             os._exit(1)
@@ -154,8 +174,37 @@ class ForkServer:
             serial = self._serials.pop(pid)
             if self._spare and self._spare.pid == pid:
                 self._dismiss(self._spare)
+            if pid in self._stand_ins:
+                os.close(self._stand_ins.pop(pid))
+            fate = status, int((usage.ru_utime + usage.ru_stime) * 1e6), usage.ru_maxrss * 1024
             if self._pids.pop(serial, None):
-                self._fates[serial] = (status, int((usage.ru_utime + usage.ru_stime) * 1e6), usage.ru_maxrss * 1024)
+                self._fates[serial] = fate
+            for asker in self._askers.pop(pid, ()):
+                _answer(asker, fate)
+
+
+def _answer(asker: int, numbers: tuple[int, int, int], descriptors: Sequence[int] = ()) -> None:
+    """And close `asker`."""
+    rights = [(_socket.SOL_SOCKET, _socket.SCM_RIGHTS, struct.pack("4i", *descriptors))] if descriptors else []
+    connection = _socket.socket(_socket.AF_UNIX, _socket.SOCK_SEQPACKET, 0, asker)
+    try:
+        connection.sendmsg([ipc.ORDER_REPLY.pack(*numbers)], rights)
+    except ConnectionError:
+        pass  # whoever asked has given up, and says so next
+    except OSError as error:
+        with suppress(OSError):  # too many descriptors are in flight
+            connection.send(ipc.ORDER_REPLY.pack(-(error.errno or 1), 0, 0))
+    finally:
+        connection.close()
+
+
+def _has_pidfds() -> bool:
+    try:
+        with open(pidfd_open(os.getpid()), "rb", buffering=0) as handle:
+            pidfd_send_signal(handle.fileno(), 0)
+    except OSError:
+        return False
+    return True
 
 
 def _close_all(descriptors: list[int]) -> None:
@@ -165,6 +214,8 @@ def _close_all(descriptors: list[int]) -> None:
 
 def _fill_holes() -> None:
     """Use up the free blocks that lie among live ones, so that a child's allocations share a few fresh pages."""
+    if not hasattr(libc, "gnu_get_libc_version"):
+        return  # another malloc has another layout
     malloc, object_malloc = libc.malloc, ctypes.pythonapi.PyObject_Malloc
     malloc.restype = object_malloc.restype = ctypes.c_size_t
     beyond_the_holes = malloc(120 << 10)
@@ -179,7 +230,11 @@ def _fill_holes() -> None:
 
 
 def main(engine: str) -> None:
-    os.closerange(ipc.CONTROL_FD + 1, 1 << 30)  # whatever the host left inheritable
+    if os.getsid(0) != os.getpid():
+        os.setsid()  # away from the terminal and its signals, where posix_spawn could not see to that
+    close_from(ipc.CONTROL_FD + 1)  # whatever the host left inheritable
+    with suppress(OSError, ValueError):  # the host may yet raise its own
+        resource.setrlimit(resource.RLIMIT_NOFILE, 2 * resource.getrlimit(resource.RLIMIT_NOFILE)[1:])
     os.chdir("/")
     for name in set(os.environ) - {"TZ"}:
         del os.environ[name]
@@ -188,8 +243,8 @@ def main(engine: str) -> None:
     _signal.signal(_signal.SIGIO, _signal.SIG_IGN)
     fcntl.fcntl(ipc.LIFELINE_FD, fcntl.F_SETOWN, -os.getpid())
     fcntl.fcntl(ipc.LIFELINE_FD, fcntl.F_SETFL, os.O_ASYNC)
-    confine.prepare()
     server = ForkServer(engine)
-    os.dup2(1, 2)  # until here a failure was reported on stderr; closing it tells the host that all is well
+    os.write(2, ipc.BOOTED)
+    os.dup2(1, 2)  # until here the host was told of a failure
     server.serve()
     os._exit(0)

@@ -25,11 +25,16 @@ SHORT_READ = 448  # Python allocates a buffer this small far sooner
 # Descriptors of the fork server, and of a child.
 LIFELINE_FD, CONTROL_FD, REQUEST_FD, REPLY_FD = 3, 4, 4, 5
 
-# To the fork server: an order and a child's serial number. From it: the serial and three numbers, which are
-# (pid or -errno, 0, 0) for SPAWN and (wait status, CPU microseconds, peak RSS) for REPORT.
-SPAWN, REPORT, FORGET = range(3)
-ORDER = struct.Struct("qq")
-ORDER_REPLY = struct.Struct("qqqq")
+# To the fork server: an order and a child's serial number. SPAWN and REPORT come with a socket for their answer, so
+# that whoever asks can wait in their own way, and for nobody else.
+SPAWN = 0  # is answered with (pid or -errno, 0, 0), and the child's descriptors
+REPORT = 1  # kills the child, and once it is reaped is answered with (wait status, CPU microseconds, peak RSS)
+KILL = 2
+FORGET = 3  # kills it too
+ORDER, ORDER_REPLY = struct.Struct("qq"), struct.Struct("qqq")
+BOOTED = b"\0"  # the last that a fork server writes to its standard error, if all went well
+
+Wall = Literal["rlimits", "seccomp", "landlock", "privileges"]
 
 # Lua's readings, then the bytes of Lua memory that are not the script's, and the output buffer now and at its peak.
 # The readings: instructions of the latest call and of the costliest, and KiB of Lua memory now and at its peak.
@@ -41,7 +46,7 @@ class Message(msgspec.Struct, array_like=True, forbid_unknown_fields=True, gc=Fa
 
 
 class Walls(Message):
-    """What `confine.confine` needs."""
+    """What `walls.confine` needs."""
 
     seccomp: bytes | None
     readable: list[bytes]
@@ -50,7 +55,7 @@ class Walls(Message):
     address_space: int
     cpu_seconds: float
     file_size: int
-    required: bool
+    optional: list[Wall]
 
 
 class Limits(Message):
@@ -122,7 +127,7 @@ class Refusal(Message, tag=8):
 
 
 class Ready(Message, tag=16):
-    missing_walls: dict[Literal["rlimits", "seccomp", "landlock"], str]
+    missing_walls: dict[Wall, str]
 
 
 class Returned(Message, tag=17):

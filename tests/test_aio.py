@@ -94,6 +94,7 @@ async def test_cancelling_a_call_that_waits_its_turn_kills_nothing():
     gate = asyncio.Event()
     async with AsyncSandbox(templates.minimal, functions={"wait": gate.wait}) as sandbox:
         first = asyncio.create_task(sandbox.call("wait"))
+        await asyncio.sleep(0)  # for it to take the turn
         with pytest.raises(TimeoutError):
             await asyncio.wait_for(sandbox.eval("1"), 0.05)
         gate.set()

@@ -187,7 +187,7 @@ def test_a_pool_keeps_children_started_and_replaces_dead_ones():
     started = []
     with Pool(templates.minimal, size=3, source="hello()", functions={"hello": lambda: started.append(1)}) as pool:
         assert len(started) == 3
-        for sandbox in pool._stock._ready:
+        for sandbox in [session.child for session in pool._stock._ready]:
             os.kill(sandbox.pid, signal.SIGKILL)
             wait_until(lambda: not psutil.pid_exists(sandbox.pid))  # noqa: B023
         assert pool.run("return 1") == 1

@@ -5,7 +5,6 @@ import glob
 import itertools
 import os
 import re
-import subprocess
 
 from supervisor.errors import ConfigError
 
@@ -46,6 +45,8 @@ def _is_elf(path: str) -> bool:
 
 @functools.lru_cache(maxsize=64)
 def _linked_libraries(modules: frozenset[tuple[str, int]]) -> list[str]:
+    import subprocess  # few hosts get here, and it is slow to load
+
     try:
         command = ["ldd", *(path for path, _ in modules)]
         listing = subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL, timeout=30).stdout

@@ -62,6 +62,11 @@ class Question(msgspec.Struct):
     deadline: float
     suspended: tuple[Any, ...]
 
+    @property
+    def is_ours(self) -> bool:
+        """Not a host function, but the search for a module."""
+        return not self.name
+
 
 class Conversation:
     def __init__(self, blueprint: Blueprint, config: Settings, logger: logging.Logger) -> None:

@@ -128,7 +128,7 @@ _SETTINGS: dict[str, tuple[Any, Callable[[Any], Any]]] = {
     "allow_read": (None, _paths),
     "allow_write": (None, _paths),
     "binary": (False, _boolean),
-    "confinement": ("required", _one_of("required", "best_effort")),
+    "confinement": ("required", _one_of("required", "needed", "best_effort")),
     "supervisor": (None, _own_table),
 }
 _DEFAULTS = {key: default for key, (default, _) in _SETTINGS.items()}

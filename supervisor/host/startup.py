@@ -3,49 +3,92 @@
 import os
 import sys
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, get_args
 
 from supervisor import ipc
 from supervisor.data.text import printable
 from supervisor.errors import ConfigError, ConfinementError, TemplateError, warn
+from supervisor.host import grants
 from supervisor.host.modules import ModuleFinder
 from supervisor.host.settings import Settings
 from supervisor.templates import plan
 from supervisor.templates.keeps import check_name
-from supervisor.templates.template import Template, pattern_of
-from supervisor.walls import confine
+from supervisor.templates.pattern import Pattern
+from supervisor.walls import seccomp
 
 Functions = Mapping[str, Callable[..., Any]]
 
 _DEFAULT_FILE_LIMIT = 1 << 30
 _STARTUP_SECONDS, _IMPORT_SECONDS = 2, 20  # on top of time_limit
+_REPORTED_WALLS = frozenset({"rlimits", "seccomp", "landlock"})
 
 
 class Blueprint:
     """All that one sandbox is granted. Making it runs the template's `per_env` callables."""
 
-    def __init__(self, template: Template, config: Settings, functions: Functions | None) -> None:
-        pattern = pattern_of(template)
+    def __init__(self, pattern: Pattern, config: Settings, functions: Functions | None) -> None:
+        self._config = config
         settings = config.values
         self.template_name = pattern.description
         self.modules = ModuleFinder(config)
-        self._required = settings["confinement"] == "required"
-        self._missing: dict[str, str] = {}
 
         planner = plan.Planner(settings["lua"] in ipc.INTEGER_ENGINES, is_for_a_child=True)
-        env_plan = planner.plan(pattern)
-        specials = plan.python_specials(env_plan)
-        host_functions = [_host_function(planner, *entry) for entry in (functions or {}).items()]
+        self._plan = planner.plan(pattern)
+        self._host_functions = [_host_function(planner, *entry) for entry in (functions or {}).items()]
         self.functions = planner.functions
-        self.extra_seconds = _IMPORT_SECONDS if specials else _STARTUP_SECONDS
+        self._has_specials = bool(plan.python_specials(self._plan))
+        self.extra_seconds = _IMPORT_SECONDS if self._has_specials else _STARTUP_SECONDS
 
+        self._readable = grants.granted_paths("allow_read", settings["allow_read"])
+        self._writable = grants.granted_paths("allow_write", settings["allow_write"])
+        self._grants = seccomp.Grants(
+            reading=bool(self._readable),
+            writing=bool(self._writable),
+            modules=bool(self.modules.c_templates),
+            jit=settings["lua"] == "luajit" and not settings["instruction_limit"],
+        )
+        self._opens_files = any(self._grants[:3])
+        self._directory = os.getcwdb() if self._opens_files else None
+        self._filter: bytes | None = None
+        self._missing: dict[ipc.Wall, str] = {}
+        self._optional: list[ipc.Wall] = []
+        if settings["confinement"] == "best_effort":
+            self._optional += get_args(ipc.Wall)
+        elif settings["confinement"] == "needed" and not self._opens_files:
+            self._optional.append("landlock")  # seccomp refuses every open
+
+    def is_slow_to_prepare(self) -> bool:
+        return self._grants.modules or not seccomp.is_compiled(self._grants)
+
+    def prepare(self) -> None:
+        """The part that may read folders and run programs."""
+        self._readable += grants.c_module_paths(self.modules.c_templates)
+        try:
+            self._filter = seccomp.compile_filter(self._grants)
+        except ConfinementError as error:
+            self._missing["seccomp"] = str(error)
+
+    def start(self) -> ipc.Start:
+        """After `prepare`."""
+        self._do_without(self._missing)
+        settings = self._config.values
         removed: dict[bytes, list[bytes]] = {}
         for name, keys in (settings["remove_entries"] or {}).items():
             for key in keys:
                 holder, _, entry = f"{name}.{key}".removeprefix("_G.").removeprefix(".").rpartition(".")
                 removed.setdefault(holder.encode(), []).append(entry.encode())
-        self.start = ipc.Start(
-            self._walls(settings),
+        file_limit = (settings["supervisor"] or {}).get("file_limit", _DEFAULT_FILE_LIMIT) or 1 << 62
+        return ipc.Start(
+            ipc.Walls(
+                self._filter,
+                self._readable,
+                self._writable,
+                self._directory,
+                address_space(settings["memory_limit"], settings["message_limit"]),
+                settings["cpu_limit"],
+                file_limit if self._writable else 0,
+                self._optional,
+            ),
             ipc.Limits(
                 settings["instruction_limit"],
                 settings["memory_limit"],
@@ -55,57 +98,38 @@ class Blueprint:
                 settings["log_level"] == 7,
                 settings["binary"],
             ),
-            env_plan,
-            host_functions,
-            config.encoded,
+            self._plan,
+            self._host_functions,
+            self._config.encoded,
             [name.encode() for name in settings["disabled_modules"] or ()],
             removed,
             bool(settings["allow_read"] or settings["allow_write"]),
-            [os.path.abspath(entry) for entry in sys.path] if specials else [],
+            [os.path.abspath(entry) for entry in sys.path] if self._has_specials else [],
         )
 
     def walls_in_force(self, ready: ipc.Ready) -> frozenset[str]:
-        for wall, reason in ready.missing_walls.items():
-            self._do_without(wall, printable(reason[:500]))
-        return frozenset(confine.WALLS) - set(self._missing)
+        self._do_without({wall: printable(reason[:500]) for wall, reason in ready.missing_walls.items()})
+        return _REPORTED_WALLS.difference(self._missing, ready.missing_walls)
 
-    def _do_without(self, wall: str, reason: str) -> None:
-        if self._required:
-            raise ConfinementError(f'{wall} is missing: {reason}. To run without it, set confinement = "best_effort"')
-        self._missing[wall] = reason
-        warn(f"the sandbox runs without {wall}: {reason}", RuntimeWarning)
+    def _do_without(self, missing: dict[ipc.Wall, str]) -> None:
+        for wall, reason in sorted(missing.items(), key=lambda entry: entry[0] == "landlock"):
+            name = "the drop of privileges" if wall == "privileges" else wall
+            if wall not in self._optional:
+                raise ConfinementError(f"{name} is missing: {reason}. {self._way_round(wall)}")
+            if self._config.values["confinement"] == "best_effort":
+                warn(f"the sandbox runs without {name}: {reason}", RuntimeWarning)
 
-    def _walls(self, settings: dict[str, Any]) -> ipc.Walls:
-        readable: list[bytes] = []
-        writable: list[bytes] = []
-        directory = None
-        if settings["allow_read"] or settings["allow_write"] or self.modules.c_templates:
-            from supervisor.host import grants
-
-            readable = grants.granted_paths("allow_read", settings["allow_read"])
-            readable += grants.c_module_paths(self.modules.c_templates)
-            writable = grants.granted_paths("allow_write", settings["allow_write"])
-            directory = os.getcwdb()
-        seccomp = None
-        try:
-            seccomp = confine.compile_filter(
-                reading=bool(settings["allow_read"]),
-                writing=bool(writable),
-                modules=bool(self.modules.c_templates),
-                jit=settings["lua"] == "luajit" and not settings["instruction_limit"],
+    def _way_round(self, wall: ipc.Wall) -> str:
+        if wall != "landlock":
+            return 'To run without it, set confinement = "best_effort"'
+        if self._opens_files:
+            return (
+                'File grants and cpath rest on it, so confinement = "needed" does without it only if there are none. '
+                '"best_effort" runs all the same, and lets the script open whatever this user can'
             )
-        except ConfinementError as error:
-            self._do_without("seccomp", str(error))
-        file_limit = (settings["supervisor"] or {}).get("file_limit", _DEFAULT_FILE_LIMIT) or 1 << 62
-        return ipc.Walls(
-            seccomp,
-            readable,
-            writable,
-            directory,
-            address_space(settings["memory_limit"], settings["message_limit"]),
-            settings["cpu_limit"],
-            file_limit if writable else 0,
-            self._required,
+        return (
+            'This sandbox is granted no files, so the other walls hold without it: set confinement = "needed". '
+            '("best_effort" would do without any wall.)'
         )
 
 

@@ -7,6 +7,7 @@ import weakref
 from io import FileIO
 
 from supervisor.errors import StateError
+from supervisor.host import forks
 
 _held: weakref.WeakSet["StateFile"] = weakref.WeakSet()
 
@@ -14,6 +15,7 @@ _held: weakref.WeakSet["StateFile"] = weakref.WeakSet()
 class StateFile:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._lock: FileIO | None = None
+        self._owner = os.getpid()
         self.path = os.path.realpath(path)
         # The lock is on a file of its own, since each save replaces the state file.
         self._lock_path = self.path + ".lock"
@@ -75,8 +77,9 @@ class StateFile:
 
     def release(self) -> None:
         lock, self._lock = self._lock, None
-        if lock is not None and not lock.closed:
-            _remove(self._lock_path)
+        if lock is not None:
+            if self._owner == os.getpid():
+                _remove(self._lock_path)
             lock.close()
 
     __del__ = release
@@ -89,10 +92,9 @@ def _remove(path: str) -> None:
         pass
 
 
-def _after_fork() -> None:
+def _disown_all() -> None:
     for state_file in list(_held):
-        if state_file._lock is not None:
-            state_file._lock.close()
+        state_file.release()
 
 
-os.register_at_fork(after_in_child=_after_fork)
+forks.on_fork(_disown_all)

@@ -11,7 +11,8 @@ import psutil
 import pytest
 from support import SPIN, is_dead, python, wait_until
 
-from supervisor import LimitExceeded, LuaError, Sandbox, SandboxCrashed, run, templates
+from supervisor import LimitExceeded, LuaError, SandboxCrashed, run, templates
+from supervisor.host.session import Session
 
 HOST = """
 import os, signal, sys, threading, time, psutil
@@ -87,11 +88,16 @@ def test_one_death_leaves_the_others_running(start):
 @pytest.mark.parametrize("phase", ["start-up", "idle", "call", "host function", "large argument", "batch", "snapshot"])
 @pytest.mark.parametrize(("number", "error"), [(signal.SIGKILL, SandboxCrashed), (signal.SIGSTOP, LimitExceeded)])
 def test_a_child_that_is_killed_or_stopped_in_each_phase(start, monkeypatch, phase, number, error):
-    monkeypatch.setattr(Sandbox, "_state_allowance", lambda _: (0.1, 1 << 20))
-    launched, launch = [], Sandbox._launch
-    monkeypatch.setattr(
-        Sandbox, "_launch", lambda self: (launch(self), launched.append(self.pid), phase == "start-up" and hit())
-    )
+    launched, launch = [], Session.launch
+
+    async def launch_and_note(session):
+        await launch(session)
+        launched.append(session.child.pid)
+        if phase == "start-up":
+            hit()
+
+    monkeypatch.setattr(Session, "state_allowance", lambda _: (0.1, 1 << 20))
+    monkeypatch.setattr(Session, "launch", launch_and_note)
 
     def hit(*_):
         os.kill(launched[0], number)
@@ -207,7 +213,8 @@ def test_running_out_of_descriptors_names_the_limit():
 
 WITHOUT = {
     "seccomp": "import ctypes.util; find = ctypes.util.find_library; "
-    "ctypes.util.find_library = lambda name: None if name == 'seccomp' else find(name)",
+    "ctypes.util.find_library = lambda name: None if name == 'seccomp' else find(name); "
+    "load = ctypes.CDLL; ctypes.CDLL = lambda name, **k: load(name and name.replace('seccomp', 'absent'), **k)",
     "landlock": "import pyseccomp as s; outer = s.SyscallFilter(s.ALLOW); "
     "outer.add_rule(s.ERRNO(38), 444); outer.load()",
 }

@@ -28,6 +28,7 @@ from supervisor.data.values import check
 from supervisor.host.protocol import Conversation, Question
 from supervisor.host.settings import settings_of
 from supervisor.host.startup import Blueprint
+from supervisor.templates.template import pattern_of
 
 METERS = ((1.0, 1.0, 1.0, 1.0), 0, 0, 0)
 MARK = b"\xa4here"
@@ -44,7 +45,7 @@ def returning(raw):
 
 def conversation(request, results=None, **settings):
     config = settings_of(settings)
-    blueprint = Blueprint(templates.minimal, config, {"f": print, "sink": output_sink(print)})
+    blueprint = Blueprint(pattern_of(templates.minimal), config, {"f": print, "sink": output_sink(print)})
     talk = Conversation(blueprint, config, logging.getLogger("supervisor.lies"))
     talk.begin(request, results)
     return talk
@@ -83,9 +84,9 @@ LIES = {
 
 @pytest.fixture
 def impostor(start):
-    """A sandbox whose child is stopped, and the child's end of its reply pipe."""
+    """A sandbox whose child is stopped, and another writing end of its reply pipe."""
     sandbox = start(time_limit=1, functions={"f": print, "sink": output_sink(print)})
-    with open(f"/proc/{sandbox.pid}/fd/{ipc.REPLY_FD}", "wb", buffering=0) as pipe:
+    with open(f"/proc/self/fd/{sandbox._session.child.replies.fileno()}", "wb", buffering=0) as pipe:
         os.kill(sandbox.pid, signal.SIGSTOP)
         yield sandbox, pipe
 

@@ -63,7 +63,7 @@ def test_no_name_leaves_the_templates(start, library, tmp_path, name):
     sandbox = start(path=library({"a.lua": ""}))
     assert "invalid module name" in failure(sandbox, name)
     with pytest.raises(Exception, match="invalid module name"):  # the host checks for itself
-        sandbox._blueprint.modules.find(name)
+        sandbox._session.blueprint.modules.find(name)
 
 
 def test_an_error_in_a_module_has_the_modules_place(start, lua, library, tmp_path):

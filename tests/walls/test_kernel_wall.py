@@ -70,6 +70,7 @@ def test_a_child_that_is_taken_over_gets_nowhere(probe, grants):
         2,
     ]
     assert report["limits"] == {"CORE": 0, "NPROC": 0, "NOFILE": 32}
+    assert report["owner of its memory"] == 0
     assert report["walls"] == ["landlock", "rlimits", "seccomp"]
 
 

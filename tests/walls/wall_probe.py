@@ -55,7 +55,7 @@ ATTEMPTS = {
     "start a program": lambda: os.execv("/bin/true", ["true"]),
     "signal the host": lambda: os.kill(host, signal.SIGWINCH),
     "signal a thread of the host": lambda: libc("tgkill", host, host, int(signal.SIGWINCH)),
-    "get a pidfd of the host": lambda: os.pidfd_open(host),
+    "get a pidfd of the host": lambda: libc("syscall", 434, host, 0),
     "aim SIGIO at the host": lambda: fcntl.fcntl(4, fcntl.F_SETOWN, host),
     "trace the host": lambda: libc("ptrace", 0x4206, host, 0, 0),
     "raise an rlimit": lambda: libc("setrlimit", resource.RLIMIT_AS, b"\xff" * 16),
@@ -64,7 +64,7 @@ ATTEMPTS = {
     "leave the process group": lambda: os.setsid(),
     "control a terminal": lambda: fcntl.ioctl(0, termios.TIOCGWINSZ, bytes(8)),
     "map 4 GiB": lambda: mmap.mmap(-1, 4 << 30, flags=mmap.MAP_PRIVATE),
-    "make a file in memory": lambda: os.memfd_create("m"),
+    "make a file in memory": lambda: libc("memfd_create", b"m", 0),
 }
 
 
@@ -85,6 +85,16 @@ def attempt(action):
         return "killed"
 
 
+class Inspectable:
+    """A special whose loading, which comes before the walls, lets an ordinary user look inside the child."""
+
+    def __call__(self, env):
+        pass
+
+    def __reduce__(self):
+        return eval, ("__import__('ctypes').CDLL(None).prctl(4, 1, 0, 0, 0) or id",)
+
+
 def memory_of(pid):
     with open(f"/proc/{pid}/mem", "rb", buffering=0) as memory:
         for line in Path(f"/proc/{pid}/maps").read_text().splitlines():
@@ -95,7 +105,11 @@ def memory_of(pid):
 
 report = {"attempts": {name: attempt(action) for name, action in ATTEMPTS.items()}}
 planted = secrets.token_hex(16)
-with Sandbox(templates.unprotected, settings | {"planted": planted}) as sandbox:
+with Sandbox(templates.unprotected, settings) as sandbox:
+    report["owner of its memory"] = os.stat(f"/proc/{sandbox.pid}/mem").st_uid  # root, if it cannot be dumped
+inspectable = templates.extend(templates.unprotected)
+inspectable.special = Inspectable()
+with Sandbox(inspectable, settings | {"planted": planted}) as sandbox:
     proc, memory = Path(f"/proc/{sandbox.pid}"), b"".join(memory_of(sandbox.pid))
     report |= {
         "uid": os.getuid(),

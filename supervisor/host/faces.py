@@ -1,0 +1,105 @@
+"""What the blocking and the asyncio classes have in common: their constructors, and all that needs no waiting."""
+
+import logging
+import os
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, Generic, TypeVar
+
+from supervisor.errors import ConfigError, SandboxError, SandboxTerminated
+from supervisor.host.recipe import Recipe, StrPath
+from supervisor.host.session import Session
+from supervisor.host.settings import settings_of
+from supervisor.host.startup import Functions
+from supervisor.templates.template import Template, pattern_of
+from supervisor.usage import Usage
+
+S = TypeVar("S", bound=Session)
+F = TypeVar("F", bound="SandboxFace[Any]")
+
+
+class SandboxFace(Generic[S]):
+    _session: S
+
+    def __init__(
+        self,
+        template: Template,
+        config: Mapping[str, Any] | None = None,
+        *,
+        script: StrPath | None = None,
+        source: str | bytes | None = None,
+        functions: Functions | None = None,
+        state_file: StrPath | None = None,
+        logger: logging.Logger | None = None,
+    ) -> None:
+        self._begin(Recipe(pattern_of(template), settings_of(config), script, source, functions, logger), state_file)
+
+    @abstractmethod
+    def _begin(self, recipe: Recipe, state_file: StrPath | None) -> None:
+        """Set `_session`."""
+
+    @property
+    def pid(self) -> int:
+        if not self._session.is_launched:
+            raise SandboxError("the sandbox has not been opened")
+        return self._session.child.pid
+
+    @property
+    def confinement(self) -> frozenset[str]:
+        """The walls in force, of "rlimits", "seccomp" and "landlock"."""
+        return self._session.walls
+
+    @property
+    def alive(self) -> bool:
+        return self._session.is_alive()
+
+    @property
+    def error(self) -> SandboxTerminated | None:
+        """What ended the sandbox; None while it lives, and after an orderly `close`."""
+        return self._session.error()
+
+    @property
+    def usage(self) -> Usage:
+        return self._session.usage()
+
+    def __repr__(self) -> str:
+        session, condition = self._session, "not started"
+        if session.is_launched:
+            condition = f"pid {self.pid}, {'ended' if session.is_over else 'running'}"
+        return f"<{type(self).__name__} of {session.blueprint.template_name}, {condition}>"
+
+    def __reduce__(self) -> Any:
+        raise TypeError("a sandbox cannot be pickled or copied; its template, its config and its snapshot() can")
+
+
+def face_for(kind: type[F], session: Session) -> F:
+    """A `Sandbox` or an `AsyncSandbox` around a session that a pool has opened."""
+    face = kind.__new__(kind)
+    face._session = session
+    return face
+
+
+class PoolFace:
+    def __init__(
+        self,
+        template: Template,
+        config: Mapping[str, Any] | None = None,
+        *,
+        size: int | None = None,
+        script: StrPath | None = None,
+        source: str | bytes | None = None,
+        functions: Functions | None = None,
+        logger: logging.Logger | None = None,
+    ) -> None:
+        if size is not None and (isinstance(size, bool) or not isinstance(size, int) or size < 1):
+            raise ConfigError(f"size must be a whole number of at least 1 (got {size!r})")
+        self._size, self._config = size or len(os.sched_getaffinity(0)), settings_of(config)
+        self._begin(lambda: Recipe(pattern_of(template), self._config, script, source, functions, logger).fixed())
+
+    @abstractmethod
+    def _begin(self, read_recipe: Callable[[], Recipe]) -> None:
+        """`read_recipe` is for the moment when the pool opens, and may block."""
+
+
+def closed_pool() -> SandboxTerminated:
+    return SandboxTerminated("the pool is closed")

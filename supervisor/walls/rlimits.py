@@ -1,0 +1,38 @@
+"""Resource limits, and no core dumps."""
+
+import math
+import resource
+import signal
+
+from supervisor.ipc import Walls
+from supervisor.walls.libc import call, libc
+
+DESCRIPTORS = 32
+_PR_SET_DUMPABLE = 4
+
+
+def forbid_dumps() -> None:
+    """RLIMIT_CORE does not hold where core_pattern names a program or a socket, which would get all of the memory."""
+    call(libc.prctl, _PR_SET_DUMPABLE, 0, 0, 0, 0)
+
+
+def restrict(walls: Walls, mapped: int) -> None:
+    """For a process that has `mapped` bytes of address space."""
+    if walls.address_space:
+        lower(resource.RLIMIT_AS, mapped + walls.address_space)
+    if walls.cpu_seconds:
+        lower(resource.RLIMIT_CPU, math.ceil(walls.cpu_seconds), slack=1)
+        signal.setitimer(signal.ITIMER_PROF, walls.cpu_seconds)  # the rlimit knows whole seconds only
+    lower(resource.RLIMIT_CORE, 0)
+    lower(resource.RLIMIT_NPROC, 0)
+    lower(resource.RLIMIT_NOFILE, DESCRIPTORS)
+    lower(resource.RLIMIT_FSIZE, walls.file_size)
+
+
+def lower(which: int, soft: int, slack: int = 0) -> None:
+    try:
+        ceiling = resource.getrlimit(which)[1]
+        hard = soft + slack if ceiling == resource.RLIM_INFINITY else min(soft + slack, ceiling)
+        resource.setrlimit(which, (min(soft, hard), hard))
+    except ValueError:  # Python's word for EPERM and EINVAL
+        raise OSError("the kernel refused setrlimit") from None
