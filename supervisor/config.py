@@ -7,9 +7,9 @@ from typing import Any, NoReturn
 
 from supervisor import templates
 from supervisor.data.text import lua_source, printable
-from supervisor.errors import ConfigError, ConversionError, LuaError, SandboxTerminated, warn
+from supervisor.errors import ConfigError, ConfinementError, ConversionError, LuaError, SandboxTerminated, warn
 from supervisor.host import configfile
-from supervisor.host.settings import SettingsView, check, complete
+from supervisor.host.settings import TABLES, SettingsView, check, revive
 from supervisor.sandbox import Sandbox
 
 _LIMITS = {"instruction_limit": 5_000_000, "memory_limit": 64 << 20, "time_limit": 2, "confinement": "needed"}
@@ -62,25 +62,30 @@ class Config(SettingsView):
         return (self._settings.given,)
 
     def __setstate__(self, state: tuple[dict[str, Any]]) -> None:
-        object.__setattr__(self, "_settings", complete(state[0]))
+        object.__setattr__(self, "_settings", revive(state[0]))
 
 
 def _evaluate(text: str | bytes, name: str) -> dict[str, Any]:
     """The globals that Lua `text` assigns."""
-    evaluator = Path(__file__).with_name("config.lua").read_bytes()
+    template = templates.new(templates.protected)
+    template.sets["_evaluate"] = templates.per_env(templates.Lua(Path(__file__).with_name("config.lua").read_bytes()))
     try:
         source = lua_source(text, name)
-        with Sandbox(templates.protected, _LIMITS, source=evaluator) as sandbox:
-            settings, skipped = sandbox.call("evaluate", source, "@settings")
+        with Sandbox(template, _LIMITS) as sandbox:
+            settings, skipped, undefined = sandbox.call("_evaluate", source, "@settings", dict.fromkeys(TABLES, True))
     except LuaError as error:
         message = error.message.removeprefix("settings")
         raise ConfigError(
             message if error.chunk == name else name + (message if message[:1] == ":" else f": {message}")
         ) from None
+    except ConfinementError as error:
+        cause = str(error).partition(". To run without it")[0]
+        raise ConfinementError(f"{name}: {cause}. A .cfg is run in a sandbox; .toml and .json need none") from None
     except SandboxTerminated as error:
         raise ConfigError(f"{name}: evaluating it was stopped: {error}") from None
     except ConversionError as error:
         raise ConfigError(f"{name}: {str(error).removeprefix('result[1].')}") from None
+    configfile.warn_of_slips(name, source, undefined)
     for key in skipped:
         warn(f"{name}: {printable(key)} is a function, and is skipped")
     if not isinstance(settings, dict) or not all(isinstance(key, str) for key in settings):

@@ -195,9 +195,30 @@ class Broken(Message, tag=27):
     text: bytes
 
 
+class Unmatched(Message, tag=28):
+    """An entry of remove_entries removed nothing."""
+
+    holder: bytes
+    entry: bytes
+    has_holder: bool
+    present: bytes  # the names in the holder, or where the holder would be, one to a line
+
+
 FromHost = Start | Call | Execute | Batch | TakeOutput | Capture | Restore | Answer | Refusal
 FromChild = (
-    Ready | Returned | Raised | Rejected | BatchEnd | Data | Restored | HostCall | FindModule | Log | Exceeded | Broken
+    Ready
+    | Returned
+    | Raised
+    | Rejected
+    | BatchEnd
+    | Data
+    | Restored
+    | HostCall
+    | FindModule
+    | Log
+    | Unmatched
+    | Exceeded
+    | Broken
 )
 
 # An integer result is sent straight from Lua, in a frame of a fixed form. For an item of a batch it is only an int64.

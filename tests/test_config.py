@@ -140,3 +140,85 @@ def test_functions_in_a_cfg_are_skipped_with_a_warning():
     with pytest.warns(UserWarning, match="is a function") as caught:
         config = Config.from_lua("function helper() return 2 end a = helper() t = { f = helper, x = ('a'):rep(2) }")
     assert (config.explicit(), len(caught)) == ({"a": 2, "t": {"x": "aa"}}, 2)
+
+
+@pytest.mark.parametrize(
+    "read",
+    [
+        lambda _: Config(**{"supervisor.file_limit": "1kB", "remove_entries.os": ["date"], "disable_modules.io": 1}),
+        lambda _: Config.from_lua(
+            "supervisor.file_limit = 1000 remove_entries.os = { 'date' } disabled_modules.io = 1"
+        ),
+        lambda _: Config.from_lua(
+            "_G['supervisor.file_limit'], remove_entries, disabled_modules = 1000, { os = { 'date' } }, { 'io' }"
+        ),
+        lambda folder: Config.from_file(
+            write(
+                folder / "c.toml",
+                '"supervisor.file_limit" = 1000\nremove_entries.os = ["date"]\ndisabled_modules = ["io"]',
+            )
+        ),
+    ],
+    ids=["keywords", "cfg", "cfg by _G", "toml"],
+)
+def test_the_dotted_and_the_nested_form_are_the_same(read, tmp_path, start):
+    config = read(tmp_path)
+    assert config == Config(supervisor={"file_limit": 1000}, remove_entries={"os": ["date"]}, disabled_modules=["io"])
+    assert (config["supervisor.file_limit"], config["remove_entries.os"]) == (1000, ["date"])
+    assert start(**config).eval("read_config('supervisor.file_limit'), read_config('supervisor').file_limit") == (
+        1000,
+        1000,
+    )
+
+
+def test_dotted_entries_join_their_table_and_are_checked():
+    config = Config(supervisor={"file_limit": 1, "module_roots": ["a"]}, **{"supervisor.file_limit": 2, "db.host": "x"})
+    assert config.explicit() == {"supervisor": {"file_limit": 2, "module_roots": ["a"]}, "db.host": "x"}
+    assert (Config()["supervisor.file_limit"], "remove_entries.os" in Config()) == (1 << 30, False)
+    for key in ("supervisor.file_limit", "supervisor.file_limt"):
+        with pytest.raises(ConfigError, match=key):
+            Config(**{key: "lots"})
+
+
+@pytest.mark.parametrize(
+    ("key", "meant"),
+    [
+        ("timeout", "time_limit"),
+        ("maxMemory", "memory_limit"),
+        ("max_memory", "memory_limit"),
+        ("max-instructions", "instruction_limit"),
+        ("cpu_time", "cpu_limit"),
+        ("file_limit", "supervisor.file_limit"),
+        ("supervisor_file_limit", "supervisor.file_limit"),
+        ("superviser.file_limit", "supervisor.file_limit"),
+    ],
+)
+def test_another_name_for_a_limit_is_a_warning(key, meant):
+    with pytest.warns(UserWarning, match=f"did you mean '{meant}'"):
+        assert Config(**{key: 1})[key] == 1
+
+
+def test_such_a_name_is_the_scripts_own_if_the_limit_is_set_too(recwarn):
+    assert (Config(timeout=30, time_limit=1).timeout, recwarn.list) == (30, [])
+
+
+def test_an_undefined_name_in_a_cfg_is_a_warning_with_its_line(recwarn):
+    text = "a = math.pi\nbinary = True\nremove_entries = { os = {\n  date\n} }\nfor i = 1, 9 do b = None end\nc = a"
+    assert Config.from_lua(text).explicit() == {"a": math.pi, "c": math.pi, "remove_entries": {"os": []}}
+    assert [str(warning.message) for warning in recwarn] == [
+        "config:2: True is not defined, and so is nil; did you mean true?",
+        'config:4: date is not defined, and so is nil; did you mean "date", in quotes?',
+        "config:6: None is not defined, and so is nil; did you mean nil?",
+    ]
+
+
+def test_those_warnings_are_bounded_and_stay_text(recwarn):
+    Config.from_lua("for i = 1, 1000 do a = _ENV['\\27' .. i] end")
+    texts = [str(warning.message) for warning in recwarn]
+    assert (len(texts), "more names" in texts[-1], "".join(texts).isprintable()) == (51, True, True)
+
+
+def test_a_legacy_code_page_in_a_cfg_is_a_warning_with_its_line(tmp_path, recwarn):
+    path = write(tmp_path / "c.cfg", "escaped = '\\233'\r\nname = 'José'\r\n".encode("cp1252"))
+    assert Config.from_file(path).explicit() == {"escaped": b"\xe9", "name": b"Jos\xe9"}
+    assert [str(warning.message).partition(", ")[0] for warning in recwarn] == [f"{path}:2: it is not UTF-8"]

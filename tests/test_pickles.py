@@ -40,6 +40,7 @@ def test_configs_keep_their_settings(released):
     code = "return _VERSION, os.date, read_config('own')"
     assert run(code, templates.restricted, released["config"]) == ("Lua 5.1", None, {"a": [1]})
     assert released["odd config"].explicit() == {"supervisor.mine": 1}
+    assert released["dotted config"] == Config(supervisor={"file_limit": 1024})
 
 
 def test_errors_and_usage_keep_their_attributes(released):

@@ -11,8 +11,10 @@ import click
 
 from supervisor import LimitExceeded, PolicyViolation, Sandbox, SandboxError, TemplateError, run, templates
 from supervisor.cli import exits
+from supervisor.host.interpreter import why_unusable
 from supervisor.ipc import ENGINES
 
+_WITHOUT_LANDLOCK = 'Sandboxes without file grants and cpath do not rest on it, and run with confinement = "needed".'
 _READ = "local file = io.open(...) return file and file:read('*a')"
 
 
@@ -101,6 +103,9 @@ def doctor_command() -> int:
     print(f"Linux {os.uname().release}, running as uid {os.geteuid()}")
     failures = 0
     for name, claim, check in _CHECKS:
+        if name.startswith("lua ") and (reason := why_unusable(name.removeprefix("lua "))):
+            print(f"{'absent':<8}{name:<19}{reason}")
+            continue
         with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
@@ -112,5 +117,7 @@ def doctor_command() -> int:
             failures += 1
             for line in {advice, *(str(warning.message) for warning in caught if name in str(warning.message))} - {""}:
                 print(f"{'':<8}{line}")
+            if name == "landlock":
+                print(f"{'':<8}{_WITHOUT_LANDLOCK}")
     print(f"{failures} of {len(_CHECKS)} checks failed." if failures else "Every wall holds.")
     return exits.NO_WALL if failures else exits.SUCCESS

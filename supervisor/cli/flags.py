@@ -34,6 +34,11 @@ def _value(key: str, text: str) -> Any:
             return text
 
 
+def _table(value: Any) -> dict[str, Any]:
+    table: dict[str, Any] = Config(supervisor=value).supervisor
+    return table
+
+
 def sandbox_options(command: Callable[..., int]) -> Callable[..., int]:
     """Gives `command` the arguments `template` and `settings`; the latter holds only what the user set."""
 
@@ -44,6 +49,9 @@ def sandbox_options(command: Callable[..., int]) -> Callable[..., int]:
             key, equals, text = assignment.partition("=")
             if not equals or not key:
                 raise click.UsageError(f"--set takes KEY=VALUE, not {assignment!r}")
+            if key == "supervisor" and key in settings:  # its entries are settings, and gather as dotted ones do
+                settings = {f"{key}.{entry}": value for entry, value in _table(settings.pop(key)).items()} | settings
+            settings.pop(key, None)  # so that it comes after any other form of the same setting
             settings[key] = _value(key, text)
         for key in (*_LIMITS, "lua"):
             if (text := others.pop(key)) is not None:

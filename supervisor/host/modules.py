@@ -3,6 +3,8 @@
 import os
 import re
 import stat
+from contextlib import suppress
+from itertools import islice
 from typing import Any
 
 from supervisor.data.text import lua_source, printable
@@ -11,6 +13,7 @@ from supervisor.errors import HostError, LuaSyntaxError
 from supervisor.host.settings import Settings
 
 _NAME = re.compile(r"[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*")
+_MOST_NEIGHBOURS = 2000
 _VERSION_IN_PATH = re.compile(r"lua[/-]?(5\.\d)\b")
 
 
@@ -28,7 +31,7 @@ class ModuleFinder:
         self._disabled = list(settings["disabled_modules"] or ())
         self._edited = list(settings["remove_entries"] or ())
         self._largest = settings["message_limit"] or UNLIMITED
-        self._roots = [os.path.realpath(root) for root in (settings["supervisor"] or {}).get("module_roots", ())]
+        self._roots = [os.path.realpath(root) for root in config.own("module_roots") or ()]
 
     def find(self, name: str) -> dict[str, Any]:
         """The module's `path`, its `source` unless it is a C module, and its `aliases`. Else raises HostError."""
@@ -58,6 +61,22 @@ class ModuleFinder:
                     "source": self._read(name, path) if is_lua else None,
                 }
         raise HostError(f"module '{name}' not found:" + "".join(f"\n\tno file '{path}'" for path, _ in candidates))
+
+    def neighbours(self, name: str) -> list[str] | None:
+        """None if the path has this module or modules beneath it; else the names of those beside where it would be."""
+        if not _NAME.fullmatch(name):
+            return []
+        if any(os.path.isfile(path) for path, _ in self._candidates(name)):
+            return None
+        package, dot, _ = name.removesuffix(".lua").rpartition(".")
+        names = []
+        for template in (*self.lua_templates, *self.c_templates):
+            start = template.partition("?")[0]
+            if os.path.isdir(start + name.replace(".", "/")):
+                return None
+            with suppress(OSError), os.scandir(os.path.dirname(start + f"{package}{dot}".replace(".", "/"))) as entries:
+                names += [package + dot + entry.name.partition(".")[0] for entry in islice(entries, _MOST_NEIGHBOURS)]
+        return names
 
     def _candidates(self, name: str) -> list[tuple[str, bool]]:
         def fill(templates: list[str], name: str, is_lua: bool) -> list[tuple[str, bool]]:

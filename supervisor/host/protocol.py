@@ -37,7 +37,7 @@ _LATE_READS = 2
 _number, _unpack_integer, _METERED_SIZE = int.from_bytes, ipc.INTEGER_FRAME.unpack_from, ipc.METERED_FRAME.size
 _SECONDS_FOR_AN_ITEM, _LONGEST_NAP = 2e-6, 2e-3
 
-_RUNNING = (ipc.HostCall, ipc.FindModule, ipc.Log, ipc.Exceeded, ipc.Broken)  # whenever Lua code may run
+_RUNNING = (ipc.HostCall, ipc.FindModule, ipc.Log, ipc.Unmatched, ipc.Exceeded, ipc.Broken)  # whenever Lua code may run
 _OUTCOMES = (ipc.Returned, ipc.Raised, ipc.Rejected)
 
 # All that a child may send, by the request that it is serving.
@@ -78,6 +78,7 @@ class Conversation:
         self.depth = 0  # of questions being answered
         self.request: Any = None  # the one being served
         self._functions, self._modules, self._logger = blueprint.functions, blueprint.modules, logger
+        self._doubts = blueprint.doubts
         self._integers = settings["lua"] in ipc.INTEGER_ENGINES
         self._time_limit = settings["time_limit"] or inf
         self._message_limit = settings["message_limit"]
@@ -312,6 +313,11 @@ class Conversation:
             name, function, args, self.deadline, (self.request, self._results, self._largest_frame, self._result_bytes)
         )
 
+    def _on_unmatched(self, message: ipc.Unmatched) -> None:
+        holder, entry = (name.decode(errors="replace") for name in (message.holder, message.entry))
+        present = message.present[: ipc.MAX_ERROR_TEXT].decode(errors="replace").split("\n", 1000)
+        self._doubts.judge_unmatched(holder, entry, message.has_holder, [name[:100] for name in present])
+
     def _on_log(self, message: ipc.Log) -> None:
         if self.settings["log_level"] != 7:
             raise ValueError("a log line, though print is off")
@@ -341,6 +347,7 @@ _HANDLERS: dict[type, Callable[[Conversation, Any], Any]] = {
     ipc.Restored: Conversation._on_reply,
     ipc.HostCall: Conversation._on_host_call,
     ipc.FindModule: Conversation._on_find_module,
+    ipc.Unmatched: Conversation._on_unmatched,
     ipc.Log: Conversation._on_log,
     ipc.Exceeded: Conversation._on_exceeded,
     ipc.Broken: Conversation._on_broken,

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from supervisor.data.values import Packer
 from supervisor.errors import ConfigError, ConversionError
-from supervisor.host import spelling
+from supervisor.host import restrictions, spelling
 from supervisor.ipc import ENGINES, INTEGER_ENGINES, encode
 
 _LARGEST_SIZE, _LARGEST_COUNT, _LONGEST_TIME = 1 << 48, 10**15, 10**9
@@ -101,13 +101,22 @@ def _entries(value: Any) -> dict[str, list[str]]:
     return {name: _strings(keys, expected) for name, keys in (value or {}).items()}
 
 
-_OWN_SETTINGS: dict[str, Callable[[Any], Any]] = {"file_limit": _size, "module_roots": _paths}
+_OWN_SETTINGS: dict[str, tuple[Any, Callable[[Any], Any]]] = {
+    "file_limit": (1 << 30, _size),
+    "module_roots": (None, _paths),
+}
 
 
 def _own_table(value: Any) -> dict[str, Any]:
     if not isinstance(value, Mapping) or not set(value) <= set(_OWN_SETTINGS):
-        raise ValueError(f"is reserved: it is a table that may hold {' and '.join(_OWN_SETTINGS)}")
-    return {key: _OWN_SETTINGS[key](setting) for key, setting in value.items()}
+        raise ValueError(f"is reserved: `supervisor` is a table that may hold {' and '.join(_OWN_SETTINGS)}")
+    checked = {}
+    for key, setting in value.items():
+        try:
+            checked[key] = _OWN_SETTINGS[key][1](setting)
+        except ValueError as error:
+            raise ConfigError(f"supervisor.{key} {error} (got {_brief(setting)})") from None
+    return checked
 
 
 _SETTINGS: dict[str, tuple[Any, Callable[[Any], Any]]] = {
@@ -131,6 +140,8 @@ _SETTINGS: dict[str, tuple[Any, Callable[[Any], Any]]] = {
     "confinement": ("required", _one_of("required", "needed", "best_effort")),
     "supervisor": (None, _own_table),
 }
+TABLES = ("supervisor", "remove_entries", "disabled_modules", "disable_modules")  # whose entries may be dotted keys
+_KNOWN = (*_SETTINGS, *(f"supervisor.{key}" for key in _OWN_SETTINGS))
 _DEFAULTS = {key: default for key, (default, _) in _SETTINGS.items()}
 _ENCODED_DEFAULTS = {
     key.encode(): encode(Packer(0, True).pack(default, key))
@@ -146,30 +157,58 @@ class Settings(NamedTuple):
     values: dict[str, Any]  # with the defaults
     encoded: dict[bytes, bytes]  # what `read_config` serves
 
+    def own(self, key: str) -> Any:
+        """A setting of the table `supervisor`."""
+        return (self.values["supervisor"] or {}).get(key, _OWN_SETTINGS[key][0])
+
 
 def check(settings: Mapping[str, Any]) -> Settings:
     given: dict[str, Any] = {}
     for key, value in settings.items():
         if not isinstance(key, str):
             raise ConfigError(f"the name of a setting must be a string (got {_brief(key)})")
-        name = "disabled_modules" if key == "disable_modules" else key
-        if name not in _SETTINGS:
-            spelling.check_key(key, tuple(_SETTINGS))
-            given[key] = value
-            continue
+        _add(given, key, value)
+    for key in given:
+        if key not in _SETTINGS:
+            spelling.check_key(key, _KNOWN, given)
+    restrictions.check_spelling(given.get("disabled_modules", {}), given.get("remove_entries", {}))
+    return _complete(given)
+
+
+def revive(pickled: dict[str, Any]) -> Settings:
+    """Its maker has had the warnings. Dotted keys may still stand by themselves, and one that is wrong stays so."""
+    given: dict[str, Any] = {}
+    for key, value in pickled.items():
         try:
-            checked = _SETTINGS[name][1](value)
-        except ValueError as error:
-            raise ConfigError(f"{key} {error} (got {_brief(value)})") from None
-        given[name] = given[name] | checked if name in given else checked
-    return complete(given)
+            _add(given, key, value)
+        except ConfigError:
+            given[key] = value
+    return _complete(given)
 
 
-def complete(given: dict[str, Any]) -> Settings:
-    """For settings that have been checked."""
+def _split(key: str) -> tuple[str, str | None]:
+    """The setting that `key` names, and if that is a table and the key is dotted, the entry in it."""
+    name, dot, entry = key.partition(".")
+    if name not in TABLES:
+        return key, None
+    return name.replace("disable_", "disabled_"), entry if dot else None
+
+
+def _add(given: dict[str, Any], key: str, value: Any) -> None:
+    """The entries of a table gather, however each is written. Of two for one name, the later holds."""
+    name, entry = _split(key)
+    try:
+        checked = _SETTINGS[name][1](value if entry is None else {entry: value}) if name in _SETTINGS else value
+    except ValueError as error:
+        raise ConfigError(f"{key} {error} (got {_brief(value)})") from None
+    given[name] = given[name] | checked if name in given else checked
+
+
+def _complete(given: dict[str, Any]) -> Settings:
     packer = Packer(0, given.get("lua", _DEFAULTS["lua"]) in INTEGER_ENGINES)
     encoded = dict(_ENCODED_DEFAULTS)
-    for key, value in given.items():
+    dotted = {f"{name}.{key}": value for name in TABLES for key, value in given.get(name, {}).items()}
+    for key, value in (given | dotted).items():
         try:
             encoded[key.encode()] = encode(packer.pack(value, key))
         except (ConversionError, UnicodeError) as error:
@@ -186,7 +225,13 @@ class SettingsView(Mapping[str, Any]):
     _settings: Settings
 
     def __getitem__(self, key: str) -> Any:
-        return _private(self._settings.values["disabled_modules" if key == "disable_modules" else key])
+        values = self._settings.values
+        if key in values or not isinstance(key, str):
+            return _private(values[key])
+        name, entry = _split(key)
+        if name == "supervisor" and entry in _OWN_SETTINGS:
+            return _private(self._settings.own(entry))
+        return _private(values[name] if entry is None else (values[name] or {})[entry])
 
     def __iter__(self) -> Iterator[str]:
         """The keys that have a value, defaults included."""
@@ -214,4 +259,4 @@ def _brief(value: Any) -> str:
     return "a huge number" if isinstance(value, int) and value.bit_length() > 256 else f"{value!r:.80}"
 
 
-_NONE_GIVEN = complete({})
+_NONE_GIVEN = _complete({})

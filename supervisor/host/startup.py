@@ -8,7 +8,7 @@ from typing import Any, get_args
 from supervisor import ipc
 from supervisor.data.text import printable
 from supervisor.errors import ConfigError, ConfinementError, TemplateError, warn
-from supervisor.host import grants
+from supervisor.host import grants, restrictions
 from supervisor.host.modules import ModuleFinder
 from supervisor.host.settings import Settings
 from supervisor.templates import plan
@@ -18,7 +18,6 @@ from supervisor.walls import seccomp
 
 Functions = Mapping[str, Callable[..., Any]]
 
-_DEFAULT_FILE_LIMIT = 1 << 30
 _STARTUP_SECONDS, _IMPORT_SECONDS = 2, 20  # on top of time_limit
 _REPORTED_WALLS = frozenset({"rlimits", "seccomp", "landlock"})
 
@@ -31,6 +30,7 @@ class Blueprint:
         settings = config.values
         self.template_name = pattern.description
         self.modules = ModuleFinder(config)
+        self.doubts = restrictions.Doubts(settings["disabled_modules"] or (), settings["remove_entries"] or {})
 
         planner = plan.Planner(settings["lua"] in ipc.INTEGER_ENGINES, is_for_a_child=True)
         self._plan = planner.plan(pattern)
@@ -58,10 +58,12 @@ class Blueprint:
             self._optional.append("landlock")  # seccomp refuses every open
 
     def is_slow_to_prepare(self) -> bool:
-        return self._grants.modules or not seccomp.is_compiled(self._grants)
+        searches = bool(self.doubts.modules and self.modules.lua_templates)
+        return searches or self._grants.modules or not seccomp.is_compiled(self._grants)
 
     def prepare(self) -> None:
         """The part that may read folders and run programs."""
+        self.doubts.neighbours = {name: self.modules.neighbours(name) for name in self.doubts.modules}
         self._readable += grants.c_module_paths(self.modules.c_templates)
         try:
             self._filter = seccomp.compile_filter(self._grants)
@@ -71,13 +73,14 @@ class Blueprint:
     def start(self) -> ipc.Start:
         """After `prepare`."""
         self._do_without(self._missing)
+        self.doubts.judge_disabled()
         settings = self._config.values
         removed: dict[bytes, list[bytes]] = {}
         for name, keys in (settings["remove_entries"] or {}).items():
             for key in keys:
-                holder, _, entry = f"{name}.{key}".removeprefix("_G.").removeprefix(".").rpartition(".")
+                holder, entry = restrictions.holder_and_entry(name, key)
                 removed.setdefault(holder.encode(), []).append(entry.encode())
-        file_limit = (settings["supervisor"] or {}).get("file_limit", _DEFAULT_FILE_LIMIT) or 1 << 62
+        file_limit = self._config.own("file_limit") or 1 << 62
         return ipc.Start(
             ipc.Walls(
                 self._filter,

@@ -9,6 +9,7 @@ local compile, modules = kit.parts.compile, kit.parts.modules
 local ask, ask_with_table, append = python.ask, python.ask_with_table, python.append
 
 local MANY = 64  -- lupa takes quadratic time in the number of arguments, so more than these go in a table
+local MOST_NAMES = 300
 local DONE, FULL = 0, -1  -- from `append`; or the position of an argument that is no scalar
 
 local api = {}
@@ -99,6 +100,15 @@ function std.find_in_host(name, context)
   end
   if loader then return loader, found.path, found end
   return nil, "error loading module '" .. name .. "' from file '" .. found.path .. "':\n\t" .. sub(problem, 1, 4096)
+end
+
+function std.note_unmatched(holder, key, has_holder, place, prefix)
+  local names = {}
+  for name in next, place do
+    if type(name) == "string" then names[#names + 1] = prefix .. sub(name, 1, 100) end
+    if #names == MOST_NAMES then break end
+  end
+  python.unmatched(holder, key, has_holder, G.table.concat(names, "\n"))
 end
 
 -- Adds the three functions, bar any that the template or the host has put there itself.

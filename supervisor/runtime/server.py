@@ -37,6 +37,7 @@ class Server:
             "find_module": self._find_module,
             "print": self._print,
             "read_config": self._read_config,
+            "unmatched": lambda *fields: self._send(ipc.Unmatched(*fields)),
         }
         callbacks = {name: self._callback(callback) for name, callback in callbacks.items()}
         self._engine = Engine(engine, callbacks | {"ask": self._ask})

@@ -93,8 +93,25 @@ function kit.run_special(context, special)
   special(context.env)
 end
 
+-- Tells the host of the entries that name nothing in the env, and nothing that `keeps` has dropped.
+local function note_unmatched(context, name, keys)
+  local place, prefix, has_holder = context.env, "", true
+  for part in gmatch(name, "[^.]+") do
+    if context.dropped[prefix .. part] then return end
+    has_holder = type(rawget(place, part)) == "table"
+    if not has_holder then break end
+    place, prefix = rawget(place, part), prefix .. part .. "."
+  end
+  for _, key in next, keys do
+    if not (has_holder and (rawget(place, key) ~= nil or context.dropped[prefix .. key])) then
+      std.note_unmatched(name, key, has_holder, place, has_holder and "" or prefix)
+    end
+  end
+end
+
 local function remove_entries(context)
   local env = context.env
+  for name, keys in next, context.removed do note_unmatched(context, name, keys) end
   for name in next, context.disabled do
     if type(G[name]) == "table" or name == "ffi" then rawset(env, name, nil) end
   end

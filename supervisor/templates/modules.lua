@@ -109,8 +109,13 @@ function modules.new_require(context)
     if module == nil then module = loaded[name] end
     if module == nil then module = true end
     if type(module) == "table" then
+      local done = {}
       for _, alias in next, found and found.aliases or { name } do
-        for _, key in next, context.removed[alias] or {} do rawset(module, key, nil) end
+        for _, key in next, not done[alias] and context.removed[alias] or {} do
+          if rawget(module, key) == nil then std.note_unmatched(alias, key, true, module, "") end
+          rawset(module, key, nil)
+        end
+        done[alias] = true
       end
     end
     loaded[name] = module

@@ -255,3 +255,12 @@ def test_bench(tmp_path):
     assert ("ratio to unconfined" in done.text, "measuring" in done.errors) == (True, True)
     write(tmp_path / "in", '{"n": 5}\n{')
     assert f"{tmp_path}/in:2: not JSON" in luasup(*args).errors
+
+
+@pytest.mark.parametrize("assignment", ["supervisor.file_limit=1kB", 'supervisor={"file_limit": 1000}'])
+def test_set_reaches_into_the_reserved_table_and_keeps_the_rest_of_it(tmp_path, assignment):
+    config = write(tmp_path / "c.toml", 'allow_write = ["."]\n[supervisor]\nfile_limit = 5\nmodule_roots = ["lib"]')
+    code = b"local f = io.open('big', 'w') f:write(('x'):rep(9999)) f:close() "
+    code += b"print(read_config('supervisor').module_roots[1])"
+    done = luasup("run", "-", "-t", "unprotected", "--config", config, "--set", assignment, stdin=code, cwd=tmp_path)
+    assert (done.text, done.errors, (tmp_path / "big").stat().st_size) == ("lib\n", "", 1000)
