@@ -14,6 +14,7 @@ lint: .venv/installed-dev
 	ruff check .
 	ruff format --check .
 	mypy --strict
+	lint-imports --no-cache
 
 bench: .venv/installed-dev
 	python -m benchmarks

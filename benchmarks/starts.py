@@ -1,6 +1,7 @@
 """Starting sandboxes, and what an idle one weighs."""
 
 import resource
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, closing
@@ -61,7 +62,10 @@ def rows(quick: bool) -> Iterator[Row]:
                 "monty, reused": monty_leg(reused),
             }
             yield race("Pool.run", legs, rounds).faster_than("monty", 8)
-    yield _idle_memory(20 if quick else 1000)
+    try:
+        yield _idle_memory(20 if quick else 1000)
+    except psutil.AccessDenied:
+        print("PSS is left out: only root can read a child's memory map", file=sys.stderr)
 
 
 def _idle_memory(count: int) -> Row:

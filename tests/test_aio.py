@@ -1,11 +1,14 @@
 import asyncio
 import functools
 import io
+import os
+import signal
 import threading
+from contextlib import AsyncExitStack
 
 import psutil
 import pytest
-from support import BACKTRACK, SPIN
+from support import BACKTRACK, SPIN, wait_until, write
 
 from supervisor import (
     AsyncPool,
@@ -13,11 +16,13 @@ from supervisor import (
     HostError,
     LimitExceeded,
     LuaError,
+    SandboxCrashed,
     SandboxError,
     SandboxTerminated,
     run,
     templates,
 )
+from supervisor.host.modules import ModuleFinder
 
 FOREVER = {"instruction_limit": 0, "time_limit": 0}
 
@@ -126,3 +131,97 @@ async def test_a_pool_serves_many_at_once_and_leaves_nothing():
     assert psutil.Process().num_fds() <= before
     with pytest.raises(SandboxTerminated, match="closed"):
         await pool.run("")
+
+
+@in_a_loop
+async def test_a_coroutine_host_function_is_cancelled_at_the_deadline():
+    seen = []
+
+    async def hang(is_stubborn):
+        try:
+            await asyncio.Event().wait()
+        except asyncio.CancelledError:
+            seen.append(sandbox.alive)
+            if not is_stubborn:
+                raise
+
+    for is_stubborn in (False, True):
+        async with AsyncSandbox(templates.minimal, {"time_limit": 0.3}, functions={"hang": hang}) as sandbox:
+            with pytest.raises(LimitExceeded, match="time_limit"):
+                await sandbox.eval("pcall(hang, ...)", is_stubborn)
+    assert (seen, asyncio.current_task().cancelling()) == ([False, False], 0)
+
+
+@in_a_loop
+async def test_a_host_functions_own_time_out_is_its_own_failure():
+    functions = {"f": lambda: asyncio.wait_for(asyncio.Event().wait(), 0)}
+    async with AsyncSandbox(templates.minimal, functions=functions) as sandbox:
+        assert await sandbox.eval("pcall(f)") == (False, "host function 'f' failed")
+
+
+@in_a_loop
+async def test_a_stopped_fork_server_holds_up_only_those_who_need_it():
+    async def open_and_use():
+        async with AsyncSandbox(templates.minimal) as sandbox:
+            return await sandbox.eval("1")
+
+    async with AsyncExitStack() as stack:
+        good, runaway, closing, stopping, killed = [
+            await stack.enter_async_context(AsyncSandbox(templates.minimal)) for _ in range(5)
+        ]
+        pool = await stack.enter_async_context(AsyncPool(templates.minimal, size=1))
+        server = psutil.Process(good.pid).parent()
+        server.suspend()  # only the loop can resume it, so a blocked loop never gets further
+        try:
+            os.kill(killed.pid, signal.SIGKILL)
+            jobs = [runaway.execute(SPIN), closing.close(), stopping.stop(), *(open_and_use() for _ in range(3))]
+            tasks = [asyncio.create_task(job) for job in jobs]
+            assert await pool.run("return 2") == 2
+            while killed.alive or runaway.alive:
+                await asyncio.sleep(0.01)
+            assert (type(killed.error), await good.eval("3")) == (SandboxCrashed, 3)
+            assert [task.done() for task in tasks] == [False] * 6
+        finally:
+            server.resume()
+        limit, *others = await asyncio.gather(*tasks, return_exceptions=True)
+        assert (limit.limit, others) == ("instruction_limit", [None, None, 1, 1, 1])
+    assert killed.error.signal == signal.SIGKILL
+
+
+@in_a_loop
+async def test_more_orders_than_a_stopped_fork_server_has_room_for():
+    async with AsyncSandbox(templates.minimal) as first:
+        server = psutil.Process(first.pid).parent()
+        server.suspend()
+        try:
+            tasks = [asyncio.create_task(AsyncSandbox(templates.minimal).__aenter__()) for _ in range(400)]
+            await asyncio.sleep(0.05)
+            for task in tasks[:-1]:
+                task.cancel()
+            await asyncio.gather(*tasks[:-1], return_exceptions=True)
+        finally:
+            server.resume()
+        await (await tasks[-1]).close()
+        wait_until(lambda: [child.pid for child in server.children()] == [first.pid])
+
+
+@pytest.mark.parametrize("kind", [AsyncSandbox, AsyncPool])
+@in_a_loop
+async def test_a_slow_file_does_not_hold_up_the_loop(tmp_path, kind):
+    os.mkfifo(script := tmp_path / "script.lua")
+    holder = kind(templates.minimal, script=script)
+    opening = asyncio.create_task(holder.__aenter__())
+    await asyncio.sleep(0.05)
+    await asyncio.to_thread(script.write_text, "function f(x) return x end")
+    assert [result async for result in (await opening).map("f", [1])] == [1]
+    await holder.close()
+
+
+@in_a_loop
+async def test_modules_are_read_off_the_loop(tmp_path, monkeypatch):
+    threads, find = [], ModuleFinder.find
+    monkeypatch.setattr(ModuleFinder, "find", lambda *args: threads.append(threading.current_thread()) or find(*args))
+    write(tmp_path / "m.lua", "return 1")
+    async with AsyncSandbox(templates.protected, {"path": f"{tmp_path}/?.lua"}) as sandbox:
+        assert await sandbox.eval("require 'm', (pcall(require, 'none'))") == (1, False)
+    assert [thread is threading.current_thread() for thread in threads] == [False, False]

@@ -141,6 +141,37 @@ def test_a_pool_reads_its_script_once(tmp_path):
         assert [pool.run("return n") for _ in range(3)] == [1, 1, 1]
 
 
+@pytest.mark.parametrize("kind", [Pool, AsyncPool])
+def test_a_pool_does_not_see_later_changes_to_its_template(kind):
+    parent, data, note, numbers = templates.new(templates.restricted), {"list": [1]}, ["old"], itertools.count()
+    data["self"] = data
+    parent.sets.update(data=data, value=templates.Lua("1"), number=templates.per_env(numbers.__next__))
+    template, functions = templates.new(parent), {"f": lambda: 1}
+    template.special = lambda env: env.update(note=note[0])
+    code = "return number, { #data.self.list, value, f(), note, type(string), added or false }"
+
+    def change():
+        data["list"].append(2)
+        parent.sets["value"].source = "2"
+        parent.keeps.discard("string")
+        template.sets["added"], functions["f"], note[0] = True, lambda: 2, "new"
+
+    async def use(pool):
+        async with pool:
+            change()
+            return [await pool.run(code) for _ in range(3)]
+
+    pool = kind(template, size=1, functions=functions)
+    if kind is Pool:
+        with pool:
+            change()
+            results = [pool.run(code) for _ in range(3)]
+    else:
+        results = asyncio.run(use(pool))
+    assert [seen for _, seen in results] == [[1, 1, 1, "old", "table", False]] * 3
+    assert len({number for number, _ in results}) == 3
+
+
 def test_each_item_has_its_own_time(start):
     sandbox = start(
         time_limit=0.3,

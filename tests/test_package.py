@@ -1,6 +1,8 @@
 """What importing the package brings in, and what it exports."""
 
 import ast
+import inspect
+import re
 
 from support import ROOT, python
 
@@ -48,3 +50,25 @@ def test_templates_depend_only_on_errors_and_value_conversion():
     imported = {node.module for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)}
     ours = {name.split(".")[1] for name in imported if name.startswith("supervisor")}
     assert ours == {"templates", "errors", "data"}
+
+
+def test_the_constructors_show_their_arguments():
+    shared = ["template", "config", "script", "source", "functions", "logger"]
+    for kind, own in (
+        ("Sandbox", "state_file"),
+        ("AsyncSandbox", "state_file"),
+        ("Pool", "size"),
+        ("AsyncPool", "size"),
+    ):
+        assert set(inspect.signature(getattr(supervisor, kind)).parameters) == {*shared, own}
+
+
+def test_no_module_reaches_for_the_private_names_of_another():
+    reached = set()
+    for path in (ROOT / "supervisor").rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text())))
+        attributes = [node for node in nodes if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr)]
+        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)} | {"_getframe", "_exit", "_replace"}
+        own |= {node.attr for node in attributes if ast.unparse(node.value) == "self"}
+        reached |= {f"{path.name}: {ast.unparse(node)}" for node in attributes if node.attr not in own}
+    assert reached == set()

@@ -15,7 +15,7 @@ from supervisor.runtime import preservation
 from supervisor.runtime.engine import Engine
 from supervisor.runtime.link import Link
 from supervisor.runtime.output import Output
-from supervisor.walls.libc import libc
+from supervisor.walls.libc import libc, random_bytes
 
 _INLINE = frozenset({int, float, bool, type(None)})  # cross without allocating in Lua
 _BATCH_SECONDS = 0.05
@@ -124,7 +124,7 @@ class Server:
         if start.disabled or start.removed:
             removed = {name: table_from(keys) for name, keys in start.removed.items()}
             taken_away = [table_from(dict.fromkeys(start.disabled, True)), table_from(removed)]
-        seeds = divmod(int.from_bytes(os.urandom(12)), 1 << 48)
+        seeds = divmod(int.from_bytes(random_bytes(12)), 1 << 48)
         self._helpers.finish(context, limits.instructions, limits.logging, start.files_granted, *seeds, *taken_away)
         if start.plan.levels:
             engine.collect()  # or the builder's garbage would count as part of the env, and so add to the limit

@@ -9,7 +9,7 @@ libc = ctypes.CDLL(None, use_errno=True)
 _PIDFD_SEND_SIGNAL, _PIDFD_OPEN, _CLOSE_RANGE = 424, 434, 436  # the same on every architecture that lupa runs on
 
 
-def call(function: Any, *args: int | bytes | None) -> int:
+def call(function: Any, *args: object) -> int:
     """Call with each number widened to a whole register, as variadic functions need. Raises OSError on failure."""
     result: int = function(*[ctypes.c_long(arg) if type(arg) is int else arg for arg in args])
     if result < 0:
@@ -37,3 +37,10 @@ def close_from(first: int) -> None:
     for descriptor in map(int, os.listdir("/proc/self/fd")):
         if descriptor >= first:
             libc.close(descriptor)  # the listing's own is closed already
+
+
+def random_bytes(count: int) -> bytes:
+    """Up to 256. On some builds os.urandom opens a file, which a child may not."""
+    buffer = ctypes.create_string_buffer(count)
+    call(libc.getrandom, buffer, count, 0)
+    return buffer.raw
