@@ -125,6 +125,7 @@ def test_a_start_that_fails_says_why_and_leaves_no_process(tmp_path, script, cau
     code = f"""
         import supervisor.host.servers
         supervisor.host.servers.PATIENCE = {1 if cause == "in time" else 30}
+        os.urandom(1)  # for which some builds keep a descriptor
         before = psutil.Process().num_fds()
         print(outcome(Sandbox, templates.minimal))
         import gc; gc.collect()
