@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 
@@ -14,13 +14,14 @@ _LONG_NUMBER = re.compile(rb"\d{16}")
 _BOM = b"\xef\xbb\xbf"
 
 
-def decode(
-    lines: Sequence[bytes], first: int, is_json: bool, config: Config
-) -> tuple[list[Any], list[int], dict[int, str]]:
-    """The messages in `lines`, the index of each, and why any other line that is not blank is no message.
+class Decoded(NamedTuple):
+    messages: list[Any]
+    indexes: list[int]  # of the line of each
+    problems: dict[int, str]  # why each other line that is not blank is no message
 
-    Indexes count from `first`.
-    """
+
+def decode(lines: Sequence[bytes], first: int, is_json: bool, config: Config) -> Decoded:
+    """Indexes count from `first`."""
     limit = config["input_limit"] or 1 << 62
     has_doubles_only = config["lua"] in ("5.1", "5.2", "luajit")
     messages: list[Any] = []
@@ -45,4 +46,4 @@ def decode(
                 continue
         messages.append(message)
         indexes.append(index)
-    return messages, indexes, problems
+    return Decoded(messages, indexes, problems)

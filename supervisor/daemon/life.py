@@ -1,0 +1,151 @@
+"""One life of a plugin: from its last commit until its sandbox ends.
+
+All that a plugin does is provisional until a commit, which stores its state, its position and its new output
+together. The next life replays what was not committed. So nothing is done twice in what is stored, and a death costs
+only time.
+"""
+
+import logging
+from dataclasses import dataclass, field
+from time import monotonic
+
+from supervisor import ConfinementError, LuaError, SandboxError, SandboxTerminated
+from supervisor.daemon import messages
+from supervisor.daemon.backend import Chunk, Lane, Progress
+from supervisor.daemon.catalog import Spec
+from supervisor.daemon.ledger import Ledger
+from supervisor.daemon.pacing import CommitPace, Ticker
+from supervisor.daemon.plugin import ENOUGH_TO_COMMIT, Plugin, describe
+from supervisor.daemon.reporter import Reporter
+from supervisor.daemon.restarts import Restarts, is_outside_kill
+from supervisor.daemon.suspects import Suspects
+
+
+class Failed(Exception):
+    """Trying again would not help."""
+
+
+@dataclass
+class Post:
+    """A plugin's place on a partition: all that one life hands on to the next."""
+
+    lane: Lane
+    is_json: bool
+    reporter: Reporter
+    restarts: Restarts
+    suspects: Suspects = field(default_factory=Suspects)
+    ticker: Ticker = field(default_factory=Ticker)
+
+
+class Life:
+    """Any method raises a SandboxError if the sandbox has died."""
+
+    def __init__(self, post: Post, spec: Spec, progress: Progress, state: bytes | None) -> None:
+        self.ledger = Ledger(progress, post.reporter)
+        self._post, self._pace = post, CommitPace()
+        self._has_succeeded = False
+        self.plugin = self._start(spec, state)
+
+    @property
+    def has_stopped_itself(self) -> bool:
+        return self.ledger.progress.stopped_version == self.plugin.spec.version
+
+    def begin_version(self) -> None:
+        self._post.reporter.status.condition = "running"
+        self._pace = CommitPace()
+        self._post.ticker.set(self.plugin.spec.config["ticker_interval"] if self.plugin.has_timer else 0)
+        if self.plugin.dropped_state:
+            self.commit(keep_former_state=True)
+        self._post.reporter.send(now=True)
+
+    def replace(self, spec: Spec) -> None:
+        """Move to another version with the present state. If this raises Failed, the old one goes on."""
+        successor = self._start(spec, self.commit())
+        self.plugin.sandbox.stop()
+        self.plugin = successor
+        self._post.suspects.forget_all()
+
+    def process(self, chunk: Chunk, first: int) -> int:
+        """Work on the lines from `first` on, and return how far that got."""
+        suspects, end = self._post.suspects, len(chunk.lines)
+        suspect = suspects.next_in(chunk, first)
+        if suspect > first or suspect == end:
+            reached = self._run(chunk, first, suspect)
+            if reached == suspect < end:
+                self.commit()  # so that one more death replays nothing else
+            return reached
+        if verdict := suspects.verdict(chunk, first):
+            self.ledger.reject(chunk, first, verdict, self.plugin.spec.config["input_limit"])
+            self.ledger.advance(chunk, first + 1)
+        else:
+            self._run(chunk, first, first + 1)
+        self.commit()
+        suspects.forget(chunk, first)
+        return first + 1
+
+    def fire_timer(self, shutdown: bool) -> None:
+        ledger, restarts = self.ledger, self._post.restarts
+        if ledger.is_dirty and (shutdown or restarts.timer_deaths):
+            self.commit()
+        try:
+            ledger.emit(self.plugin.timer(shutdown))
+        except LuaError as error:
+            ledger.progress.failures += 1
+            self._post.reporter.complain(logging.WARNING, "timer_event raised", describe(error))
+        except SandboxTerminated:
+            restarts.note_timer(has_died=True)
+            raise
+        restarts.note_timer(has_died=False)
+        ledger.touch()
+
+    def finish(self, again: bool) -> None:
+        """Fire the final timer. Unless `again`, not if it was the last thing committed: exactly once holds for it."""
+        progress, version = self.ledger.progress, self.plugin.spec.version
+        if self.plugin.has_timer and (again or progress.finished_version != version):
+            self.fire_timer(shutdown=True)
+            progress.finished_version = version
+        if self.ledger.is_dirty:
+            self.commit()
+
+    def commit_if_due(self) -> None:
+        if self.ledger.is_dirty and (self._pace.is_due() or self.ledger.pending_bytes > ENOUGH_TO_COMMIT):
+            self.commit()
+
+    def commit(self, keep_former_state: bool = False) -> bytes | None:
+        """Returns the state."""
+        began, state, reporter = monotonic(), None, self._post.reporter
+        if self.plugin.spec.config["preserve_data"]:
+            state, self.ledger.progress.payload = self.plugin.snapshot()
+        self._post.lane.commit(self.ledger.as_commit(state, keep_former_state))
+        self.ledger.note_commit()
+        if self._has_succeeded:
+            self._post.restarts.note_progress()
+        self._pace.note_commit(began)
+        reporter.show_usage(self.plugin.sandbox.usage)
+        reporter.show_progress(self.ledger.progress)
+        reporter.send(now=True)
+        return state
+
+    def end(self) -> None:
+        self._post.reporter.show_usage(self.plugin.sandbox.usage)
+        self.plugin.sandbox.stop()
+
+    def _start(self, spec: Spec, state: bytes | None) -> Plugin:
+        kept = state if spec.config["preserve_data"] else None
+        try:
+            return Plugin(spec, kept, self.ledger.progress.payload, self._post.reporter.log)
+        except SandboxError as error:
+            if isinstance(error, ConfinementError) or is_outside_kill(error):
+                raise
+            raise Failed(describe(error)) from None
+
+    def _run(self, chunk: Chunk, first: int, end: int) -> int:
+        decoded = messages.decode(chunk.lines[first:end], first, self._post.is_json, self.plugin.spec.config)
+        try:
+            outcomes = self.plugin.process(decoded.messages) if decoded.messages else []
+        except SandboxTerminated as error:
+            if error.index is not None and not is_outside_kill(error):
+                self._post.suspects.blame(chunk, decoded.indexes[error.index], describe(error))
+            raise
+        self._has_succeeded |= bool(outcomes)
+        return self.ledger.enter_batch(chunk, end, decoded, outcomes, self.plugin)
