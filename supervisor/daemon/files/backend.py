@@ -19,9 +19,9 @@ _NEVER = 1 << 63
 class FileBackend:
     is_partitioned = False
 
-    def __init__(self, input_path: str, folder: Path, once: bool) -> None:
+    def __init__(self, input_path: str, folder: Path, once: bool, is_json: bool = True) -> None:
         is_pipe = input_path == "-" or _check_input(input_path, folder)
-        self._store, self._once = Store(folder), once
+        self._store, self._once, self._is_json = Store(folder), once, is_json
         self._lanes: dict[str, FileLane] = {}
         self._spool = None
         self._is_done = False
@@ -60,6 +60,10 @@ class FileBackend:
     def lane(self, plugin: str, partition: int, token: str, hurry: threading.Event) -> "FileLane":
         lane = self._lanes[plugin] = FileLane(plugin, self, self._store, self._source, self._origin)
         return lane
+
+    def plugins_on(self, partition: int) -> list[str]:
+        """The plugins that have a status in the store."""
+        return self._store.plugins()
 
     def close(self) -> None:
         self._store.close()
@@ -108,6 +112,10 @@ class FileLane:
         self.committed = commit.progress.position
         if self._reader is not None:
             self._reader.commit(self.committed)
+
+    def output_size(self) -> int:
+        """The bytes that the plugin's output and rejections take now."""
+        return self._store.output_size(self._plugin)
 
     def former_status(self) -> Status | None:
         return self._store.status(self._plugin)

@@ -81,8 +81,8 @@ class Store:
 
     def commit(self, plugin: str, commit: Commit) -> None:
         with _failing_as_store_error(self._folder):
-            files = {f"{plugin}.jsonl": commit.output, f"rejected/{plugin}.jsonl": commit.rejected}
-            outbox = [(name, self._size(name), b"\n".join([*lines, b""])) for name, lines in files.items() if lines]
+            files = zip(_files_of(plugin), (commit.output, commit.rejected), strict=True)
+            outbox = [(name, self._size(name), b"\n".join([*lines, b""])) for name, lines in files if lines]
             row = {
                 "progress": msgspec.json.encode(commit.progress),
                 "state": commit.state,
@@ -93,6 +93,14 @@ class Store:
                 database.executemany("INSERT INTO outbox VALUES (?, ?, ?)", outbox)
             for entry in outbox:
                 self._deliver(*entry)
+
+    def output_size(self, plugin: str) -> int:
+        with _failing_as_store_error(self._folder):
+            return sum(map(self._size, _files_of(plugin)))
+
+    def plugins(self) -> list[str]:
+        with self._transaction() as database:
+            return [name for (name,) in database.execute("SELECT plugin FROM statuses ORDER BY plugin")]
 
     def status(self, plugin: str) -> Status | None:
         with self._transaction() as database:
@@ -138,6 +146,11 @@ class Store:
                 os.close(folder)
         with self._transaction() as database:
             database.execute("DELETE FROM outbox WHERE file = ?", (name,))
+
+
+def _files_of(plugin: str) -> tuple[str, str]:
+    """Its output and its rejections, within OUTDIR."""
+    return f"{plugin}.jsonl", f"rejected/{plugin}.jsonl"
 
 
 def _try_lock(descriptor: int, kind: int) -> bool:
