@@ -1,22 +1,26 @@
 """Parses a `message_matcher` into plain data, which plugin.lua evaluates. No part of it ever becomes Lua source.
 
 A node is `{"op": "const", "value": v}`, `{"op": "&&" | "||", "terms": [...]}`, or a comparison
-`{"op": "==", "key": "Type", "in_fields": False, "value": v}`, where NIL is an absent value.
+`{"op": "==", "key": "Type", "in_fields": False, "value": v}`, where NIL is an absent value. One whose pattern is
+to be taken literally also has `"is_literal": True`.
 """
 
 import re
 from typing import Any, NoReturn
 
 from supervisor import ConfigError
+from supervisor.daemon.fields import QUOTED, plain_key, unquote
 
 LONGEST, DEEPEST = 8192, 32
 
+_PART = rf"(?:{QUOTED}|[\w@-]++)"
 _TOKEN = re.compile(
-    r"""(?P<number>[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(?![\w.])
-      | Fields\[(?P<field>[^\]]+)\]
+    rf"""(?P<number>[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(?![\w.])
+      | Fields\[(?P<field>(?:(?:{QUOTED}|[^\].]*+)\.)*+(?:{QUOTED})(?=\])|[^\]]+)\]
+      | (?P<path>(?=[A-Za-z_@"']){_PART}(?:\.{_PART})++)(?![.])
       | (?P<word>[A-Za-z_@][\w@.-]*)
-      | (?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
-      | (?P<sign>==|!=|<=|>=|=~|!~|&&|\|\||[<>()])""",
+      | (?P<string>{QUOTED})
+      | (?P<sign>==|!=|<=|>=|=~|!~|&&|\|\||[<>()%])""",
     re.VERBOSE | re.DOTALL | re.ASCII,
 )
 _CONSTANTS = {"TRUE": True, "FALSE": False, "NIL": None}
@@ -66,21 +70,24 @@ class _Parser:
             return node
         if self.kind == "word" and self._token in ("TRUE", "FALSE"):
             return {"op": "const", "value": self._advance() == "TRUE"}
-        if self.kind not in ("word", "field") or (self.kind, self._token) == ("word", "NIL"):
+        if self.kind not in ("word", "path", "string", "field") or (self.kind, self._token) == ("word", "NIL"):
             self.fail("a key, Fields[name], TRUE or FALSE")
-        node = {"in_fields": self.kind == "field", "key": self._advance()}
+        node = {"in_fields": self.kind == "field", "key": plain_key(self._advance())}
         if self.kind != "sign" or self._token not in _COMPARISONS:
             self.fail(f"one of {' '.join(_COMPARISONS)}")
         node["op"] = self._advance()
-        node["value"] = self._value(node["op"])
+        if node["op"] in ("=~", "!~") and self.kind == "string" and self._text[self._end :].lstrip().startswith("%"):
+            node["value"], node["is_literal"] = unquote(self._advance()), True
+        else:
+            node["value"] = self._value(node["op"])
         self._advance()
         return node
 
     def _value(self, op: str) -> Any:
         if self.kind == "string":
-            text = re.sub(r"""\\(["'\\])""", r"\1", self._token[1:-1])
+            text = unquote(self._token)
             if op in ("=~", "!~") and not _is_lua_pattern(text):
-                self.fail("a well-formed Lua pattern")
+                self.fail("a well-formed Lua pattern, or one with % after its quotes to be taken literally,")
             return text
         if op in ("=~", "!~"):
             self.fail("a quoted pattern")

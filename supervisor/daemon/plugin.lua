@@ -4,13 +4,56 @@ return function(env)
   local given = env._daemon
   local inject, inject_payload, take_payload = given.inject, given.inject_payload, given.take_payload
   local error, find, match, time, type = error, string.find, string.match, os.time, type
+  local concat, gsub, sub = table.concat, string.gsub, string.sub
 
   local DONE, UNMATCHED, NOT_RUN = 0, 1, 2  -- see plugin.py
 
-  local function field(message, key, in_fields)
-    if not in_fields then return message[key] end
-    local fields = message.Fields
-    if type(fields) == "table" then return fields[key] end
+  -- The key itself wins, and then the longest start of it that leads to a value. fields.py has the same rules.
+  local function reach(from, key)
+    local value = from[key]
+    local start = value == nil and match(key, "^(.*)%.")
+    while start do
+      local inner = from[start]
+      if type(inner) == "table" then value = reach(inner, sub(key, #start + 2)) end
+      start = value == nil and match(start, "^(.*)%.")
+    end
+    return value
+  end
+
+  -- The position of the quote that closes the one at `from`.
+  local function closing_quote(key, from)
+    local stops, at = "[\\" .. sub(key, from, from) .. "]", from + 1
+    while true do
+      at = find(key, stops, at)
+      if not at or sub(key, at, at) ~= "\\" then return at end
+      at = at + 2
+    end
+  end
+
+  -- `key` without the quotes around it, or around any of its parts.
+  local function plain_key(key)
+    local parts, from = {}, 1
+    repeat
+      local last = find(key, "^[\"']", from) and closing_quote(key, from)
+      if last and (last == #key or sub(key, last + 1, last + 1) == ".") then
+        parts[#parts + 1] = gsub(sub(key, from + 1, last - 1), "\\([\"'\\])", "%1")
+      else
+        last = (find(key, ".", from, true) or #key + 1) - 1
+        parts[#parts + 1] = sub(key, from, last)
+      end
+      from = last + 2
+    until last >= #key
+    return concat(parts, ".")
+  end
+
+  -- `is_simple` says that the key has no dot.
+  local function field(message, key, in_fields, is_simple)
+    if in_fields then
+      message = message.Fields
+      if type(message) ~= "table" then return nil end
+    end
+    if is_simple then return message[key] end
+    return reach(message, key)
   end
 
   local COMPARE = {
@@ -22,6 +65,10 @@ return function(env)
     [">="] = function(a, b) return a >= b end,
     ["=~"] = function(a, b) return find(a, b) ~= nil end,
     ["!~"] = function(a, b) return find(a, b) == nil end,
+  }
+  local COMPARE_LITERALLY = {
+    ["=~"] = function(a, b) return find(a, b, 1, true) ~= nil end,
+    ["!~"] = function(a, b) return find(a, b, 1, true) == nil end,
   }
 
   local function compile(node)
@@ -37,9 +84,10 @@ return function(env)
         return not decisive
       end
     end
-    local key, in_fields, compare, kind = node.key, node.in_fields, COMPARE[op], type(value)
+    local key, in_fields, kind = node.key, node.in_fields, type(value)
+    local compare, is_simple = (node.is_literal and COMPARE_LITERALLY or COMPARE)[op], not find(key, ".", 1, true)
     return function(message)
-      local actual = field(message, key, in_fields)
+      local actual = field(message, key, in_fields, is_simple)
       return (value == nil or type(actual) == kind) and compare(actual, value)
     end
   end
@@ -55,7 +103,10 @@ return function(env)
     end
     if not current then return nil end
     local inner = match(name, "^Fields%[(.*)%]$")
-    return (field(current, inner or name, inner))
+    local key = inner or name
+    local value = field(current, key, inner, true)
+    if value ~= nil or not find(key, "[.\"']") then return value end
+    return (field(current, find(key, "[\"']") and plain_key(key) or key, inner, false))
   end
 
   function env.inject_message(message)
@@ -136,7 +187,7 @@ return function(env)
     current, is_inside, payload_before = nil, false, nil
     if status == 0 then return DONE end
     is_paused = is_paused or status > 0
-    return status > 0, type(text) == "string" and string.sub(text, 1, 1000) or "process_message() returned " .. status
+    return status > 0, type(text) == "string" and sub(text, 1, 1000) or "process_message() returned " .. status
   end
 
   function daemon.timer(ns, shutdown)

@@ -10,6 +10,7 @@ from supervisor.daemon.catalog import Spec
 from supervisor.daemon.plugin import DONE, UNMATCHED, Plugin
 
 MESSAGE = {"Type": "a.b", "Severity": 3, "ok": True, "quote": "\"]] error('x') --", "Fields": {"x y": 1.5, "no": False}}
+MESSAGE |= {"user": {"id": 7, "no": False}, "user agent": "curl/8 (x)"}
 
 
 def matches(text, lua="5.4"):
@@ -36,6 +37,9 @@ def matches(text, lua="5.4"):
             False,
         ),
         ("Severity =~ '3' || Severity !~ 'x'", False),
+        ("user.id == 7 && user.no == FALSE && user.none == NIL && Type.x == NIL && 'user agent' > 'c'", True),
+        ("""Type =~ '.'% && Type !~ '^a'% && "user agent" =~ "8 ("% && (Type =~ 'a.b' %)""", True),
+        ("Type =~ 'a..'% || Type !~ 'a.b'% || Severity !~ 'x'%", False),
         ("TRUE || FALSE && FALSE", True),
         ("(TRUE || FALSE) && FALSE", False),
         ('''quote == "\\"]] error('x') --"''', True),
@@ -60,6 +64,9 @@ def test_matching(text, expected, lua):
         "TRUE &&",
         "a == 'x",
         "a == 1x",
+        "a == 'x'%",
+        "a =~ 'x'%%",
+        "'a'",
     ]
     + [f"a =~ '{pattern}'" for pattern in ("[a", "%", "(", ")(", "%b", "%fa", "(a%1)")]
     + ["(" * 1000, "TRUE " * 5000],
