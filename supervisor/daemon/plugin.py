@@ -11,6 +11,7 @@ from typing import Any
 
 from supervisor import ConfigError, ConversionError, HostError, LuaError, Sandbox, SandboxError, output_sink, templates
 from supervisor.daemon.catalog import Spec
+from supervisor.daemon.messages import for_lua
 from supervisor.text import printable
 
 DONE, UNMATCHED, NOT_RUN = range(3)  # what a message can come to; or (whether to stop, why), or a Fault
@@ -18,6 +19,8 @@ ENOUGH_TO_COMMIT = 4 << 20
 
 _MOST_IN_A_CALL = 64 << 20
 _API = templates.Lua(Path(__file__).with_name("plugin.lua").read_bytes())
+_OWN_POSITION = re.compile(r"Lua\([^)\n]{1,80}\):\d+: ")  # in plugin.lua, or in a template
+_FRAME = re.compile(r"^\t(?!Lua\()(.+?:\d+): in ", re.MULTILINE)
 _UNSAFE_IN_JSON = re.compile("[\x7f-\x9f\u2028\u2029]")
 
 
@@ -35,7 +38,7 @@ class Plugin:
         self.injections: dict[int, list[bytes]] = {}  # by the number of the call, from 1
         self._config = spec.config
         self._calls = 0  # that may inject now
-        self._size = 0
+        self._size, self._enough = 0, float(ENOUGH_TO_COMMIT)
         self._payload = b""
         self._has_integers = spec.config["lua"] in ("5.3", "5.4", "5.5")
         template = templates.extend(spec.template)
@@ -44,7 +47,7 @@ class Plugin:
             "inject": self._inject,
             "inject_payload": output_sink(self._keep_payload),
             "take_payload": output_sink(lambda payload: payload),
-            "matcher": spec.matcher if self._has_integers else as_doubles(spec.matcher),
+            "matcher": for_lua(spec.matcher, self._has_integers),
         }
         self.sandbox = sandbox = Sandbox(template, spec.config, logger=logger)
         try:
@@ -67,12 +70,17 @@ class Plugin:
             sandbox.stop()
             raise
 
-    def process(self, messages: list[Any]) -> list[Any]:
-        """The outcome of each message. Raises SandboxTerminated, with `.index` if a message was running."""
+    def process(self, messages: list[Any], room: float = math.inf) -> list[Any]:
+        """The outcome of each message. Those that follow the first `room` bytes of injections are not run.
+
+        Raises SandboxTerminated, with `.index` if a message was running.
+        """
+        self._enough = min(room, ENOUGH_TO_COMMIT)
         self.injections, self._size, self._calls = {}, 0, len(messages)
         self.sandbox.call("_daemon.begin")
         results = self.sandbox.map("_process", messages, return_exceptions=True)
-        return [result if type(result) is int and 0 <= result <= NOT_RUN else _outcome(result) for result in results]
+        filename = self.spec.filename
+        return [each if type(each) is int and 0 <= each <= NOT_RUN else _outcome(each, filename) for each in results]
 
     def timer(self, shutdown: bool) -> list[bytes]:
         """What `timer_event` injected."""
@@ -113,15 +121,15 @@ class Plugin:
             raise HostError(f"one call may inject at most {_MOST_IN_A_CALL} bytes")
         self._size += len(line) + 100  # with what Python spends on holding it
         lines.append(line)
-        return self._size > ENOUGH_TO_COMMIT
+        return self._size > self._enough
 
 
-def _outcome(result: Any) -> tuple[bool, str] | Fault:
+def _outcome(result: Any, filename: str) -> tuple[bool, str] | Fault:
     """Of bounded size, since a plugin can replace `_process` with what it likes."""
     if isinstance(result, SandboxError):
-        return Fault(describe(result)[:2000], has_run=isinstance(result, LuaError))
+        return Fault(describe(result, filename)[:2000], has_run=isinstance(result, LuaError))
     if isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], str | bytes):
-        return result[0] is True, printable(result[1][:1000])
+        return result[0] is True, _OWN_POSITION.sub("", printable(result[1][:1000]))
     return Fault("the plugin broke the daemon's API")
 
 
@@ -148,16 +156,16 @@ def _key(key: Any) -> str:
     return str(_plain(key)) if isinstance(key, str | bytes) else str(key).lower()
 
 
-def as_doubles(value: Any) -> Any:
-    """`value` with large integers rounded, for an engine that has only doubles. A time in nanoseconds is one."""
-    if isinstance(value, dict):
-        return {key: as_doubles(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [as_doubles(item) for item in value]
-    return float(value) if type(value) is int and 1 << 53 < abs(value) < 1 << 1000 else value
-
-
-def describe(error: SandboxError) -> str:
-    if isinstance(error, LuaError) and error.line and not error.message.startswith(f"{error.chunk}:"):
-        return f"{error.chunk}:{error.line}: {error.message}"
-    return "; ".join([str(error), *getattr(error, "__notes__", ())])
+def describe(error: SandboxError, filename: str | None = None) -> str:
+    """A Lua error begins with the innermost line that is the plugin's own, or with `filename` if none is known."""
+    text = str(error)
+    if isinstance(error, LuaError):
+        text = _OWN_POSITION.sub("", error.message)
+        if error.line and not str(error.chunk).startswith("Lua("):
+            place, start = f"{error.chunk}:{error.line}", f"{error.chunk}:"
+        else:
+            frame = _FRAME.search(error.traceback)
+            place = start = frame[1] if frame else printable(filename or "")
+        if not text.startswith(start):
+            text = f"{place}: {text}"
+    return "; ".join([text, *getattr(error, "__notes__", ())])

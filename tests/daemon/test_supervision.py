@@ -99,9 +99,9 @@ def test_bad_lines_are_rejected_with_their_position(rig):
             b"  \r",
             b"{oops",
             b"[1]",
-            b'{"a": "\xff"}',
+            b'{"a": \xff}',
             long,
-            b'{"n": 9223372036854775808}',
+            b'{"n": %s}' % (b"[" * 40),
             edge,
         ]
     )
