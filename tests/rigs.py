@@ -1,11 +1,14 @@
 """Runs real daemons, on files or on a real Redis, behind one interface."""
 
 import json
+import select
 import shutil
 import signal
 import socket
 import subprocess
 import textwrap
+import threading
+from contextlib import suppress
 
 import psutil
 import redis
@@ -155,3 +158,50 @@ class RedisServer:
             return self.client.ping()
         except redis.ConnectionError:
             return False
+
+
+class CustomRedis(RedisServer):
+    """A server with options of the test's own. It saves only when it is told to."""
+
+    def __init__(self, folder, *options):
+        folder.mkdir(exist_ok=True)
+        self.options = options
+        super().__init__(folder)
+
+    def start(self):
+        options = ["--bind", "127.0.0.1", "--port", self.port, "--requirepass", self.PASSWORD, "--dir", self.folder]
+        command = ["redis-server", *options, "--masterauth", self.PASSWORD, "--save", "", *self.options]
+        self.process = subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
+        wait_until(self._answers)
+
+
+class Proxy:
+    """Stands before a Redis on loopback. A change of `target` affects only new connections, as one in DNS does."""
+
+    def __init__(self, server):
+        self.target = server.port
+        self.cut_after = None  # the connection of the next request that holds these bytes is cut in place of its reply
+        self.cuts = 0
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self.url = server.url.replace(str(server.port), str(self._listener.getsockname()[1]))
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def close(self):
+        self._listener.shutdown(socket.SHUT_RDWR)
+        self._listener.close()
+
+    def _accept(self):
+        with suppress(OSError):
+            while True:
+                threading.Thread(target=self._relay, args=(self._listener.accept()[0],), daemon=True).start()
+
+    def _relay(self, client):
+        is_doomed = False
+        with suppress(OSError), client, socket.create_connection(("127.0.0.1", self.target)) as server:
+            while data := (source := select.select([client, server], [], [])[0][0]).recv(1 << 16):
+                if source is server and is_doomed:
+                    self.cuts += 1
+                    return
+                if source is client and self.cut_after and self.cut_after in data:
+                    is_doomed, self.cut_after = True, None
+                (server if source is client else client).sendall(data)

@@ -108,7 +108,7 @@ def serve_command(
         connection = _connect(url, stream)
         from supervisor.daemon.redis.streams import RedisBackend
 
-        backend = RedisBackend(connection, str(stream), partitions or 1, once, lease)
+        backend = RedisBackend(connection, str(stream), partitions, once, lease)
     with closing(backend):
         daemon = Daemon(directory, catalog, policy, backend, is_json=line_format == "json")
         for number in (signal.SIGTERM, signal.SIGINT):
@@ -196,19 +196,11 @@ def status_command(
 def feed_command(file: str, url: str | None, stream: str | None, partitions: int | None, key: str) -> int:
     """Load the JSON Lines of FILE, or of standard input for -, into a stream's partitions."""
     connection = _connect(url, stream)
-    from supervisor.daemon.redis.feed import feed
+    from supervisor.daemon.redis.feed import Feeder
+    from supervisor.daemon.redis.feedfile import FeedFile
 
-    skipped = 0
-
-    def skip(number: int, reason: str) -> None:
-        nonlocal skipped
-        skipped += 1
-        exits.say(printable(f"{file}:{number}: left out: {reason}"))
-
-    with open(0 if file == "-" else file, "rb") as lines:
-        try:
-            added = feed(lines, connection, str(stream), partitions or 1, key, skip)
-        except UnicodeError as error:
-            raise click.UsageError(f"{file} is not in the encoding that its byte-order mark says: {error}") from None
-    print(f"{added} entries added" + (f", {skipped} lines left out" if skipped else ""))
-    return exits.SCRIPT_ERROR if skipped else exits.SUCCESS
+    feeder = Feeder(connection, str(stream), key, lambda text: exits.say(printable(text)))
+    with open(0 if file == "-" else file, "rb") as opened:
+        feeder.feed(FeedFile(file, opened), partitions)
+    print(f"{feeder.added} entries added" + (f", {feeder.left_out} lines left out" if feeder.left_out else ""))
+    return exits.SCRIPT_ERROR if feeder.left_out else exits.SUCCESS

@@ -1,5 +1,7 @@
+from contextlib import ExitStack, closing
+
 import pytest
-from rigs import FileRig, RedisRig, RedisServer
+from rigs import CustomRedis, FileRig, RedisRig, RedisServer
 
 
 @pytest.fixture
@@ -39,3 +41,31 @@ def rig(new_rig, kind):
 @pytest.fixture
 def files(new_rig):
     return new_rig("files")
+
+
+@pytest.fixture
+def new_server(tmp_path):
+    servers = []
+
+    def new_server(*options):
+        servers.append(CustomRedis(tmp_path / f"redis{len(servers)}", *options))
+        return servers[-1]
+
+    yield new_server
+    for server in servers:
+        server.kill()
+
+
+@pytest.fixture
+def rig_on(tmp_path):
+    """Makes the test's one rig, on a server of its choice. Its daemons reach that through `proxy`, if one is given."""
+    with ExitStack() as stack:
+
+        def rig_on(server, proxy=None):
+            rig = RedisRig(tmp_path / "rig", server)
+            if proxy:
+                stack.callback(proxy.close)
+                rig.where[1] = proxy.url
+            return stack.enter_context(closing(rig))
+
+        yield rig_on

@@ -5,6 +5,7 @@ daemon signs an attendance list, works out its share from its rank there, takes 
 hands back any beyond it.
 """
 
+import functools
 import itertools
 import logging
 import threading
@@ -14,6 +15,7 @@ from typing import Any
 
 from supervisor.daemon.backend import LaneLost, StoreError
 from supervisor.daemon.redis.connection import Away, Connection, Keys
+from supervisor.daemon.redis.partitions import PartitionCount
 
 _log = logging.getLogger("supervisor.daemon")
 _BEATS = 10  # in a lease's lifetime
@@ -24,15 +26,17 @@ class Leases:
         self,
         connection: Connection,
         stream: str,
-        partitions: int,
+        partitions: PartitionCount,
         seconds: float,
         is_drained: Callable[[Any, Keys], bool] | None,
     ) -> None:
         """With `is_drained`, a partition that another live daemon has drained counts as done."""
         self._connection, self._seconds, self._is_drained = connection, seconds, is_drained
-        self._beyond = Keys(stream, partitions).input
+        self._stream, self._partitions = stream, partitions
         self._expiries: dict[int, int] = {}  # of other daemons' leases, as last seen
-        self._keys = [Keys(stream, partition) for partition in range(partitions)]
+        self._attendance = Keys(stream, 0).daemons
+        self._keys: list[Keys] = []  # until the partitions have been counted
+        self._plugins: dict[int, list[str]] = {}  # that had a status on each partition when it was taken
         self._name, self._numbers = uuid.uuid4().hex, itertools.count()
         self._mutex = threading.Lock()
         self._held: dict[int, str] = {}
@@ -65,17 +69,23 @@ class Leases:
             self._shown.discard(partition)
         self._wake.set()
 
+    def plugins_on(self, partition: int) -> list[str]:
+        return self._plugins[partition]
+
     def is_done(self) -> bool:
-        return len(self._done) == len(self._keys)
+        return 0 < len(self._keys) == len(self._done)
 
     def close(self) -> None:
         self._closing.set()
         self._wake.set()
-        self._thread.join()
+        while self._thread.is_alive() and not self._connection.is_stalled():
+            self._thread.join(0.05)
+
+    def _sign_off(self) -> None:
         try:
             for partition, token in (*self._returned, *self._held.items()):
                 self._renew(partition, token, 0)
-            self._connection.attempt(lambda client: client.zrem(self._keys[0].daemons, self._name))
+            self._connection.attempt(lambda client: client.zrem(self._attendance, self._name))
         except (Away, StoreError):
             pass  # they expire by themselves
 
@@ -86,16 +96,15 @@ class Leases:
 
     def _keep(self) -> None:
         lifetime = int(self._seconds * 1000)
-        first = self._keys[0]
         try:
-            if self._connection.persist(lambda client: client.exists(self._beyond), self._closing):
-                _log.warning("the stream %s exists and is not read; is --partitions too low?", self._beyond)
             while not self._closing.is_set():
                 self._wake.clear()
-                arguments = [self._name, lifetime, len(self._keys)]
-                rank, daemons = self._connection.run(
-                    "attend", [first.daemons, first.partitions], arguments, self._closing
+                count = self._connection.persist(self._partitions.current, self._closing)
+                self._keys += [Keys(self._stream, partition) for partition in range(len(self._keys), count)]
+                rank, daemons, run = self._connection.run(
+                    "attend", [self._attendance], [self._name, lifetime], self._closing
                 )
+                self._connection.note_health(run)
                 try:
                     self._balance(len(self._keys) // daemons + (rank < len(self._keys) % daemons), lifetime)
                     self._connection.attempt(self._note_drained)
@@ -106,6 +115,8 @@ class Leases:
             pass  # closed while Redis was away
         except BaseException as error:
             self._failure = error
+        self._closing.wait()  # the workers need their leases for their last commits
+        self._sign_off()
 
     def _balance(self, share: int, lifetime: int) -> None:
         while self._returned:
@@ -119,14 +130,21 @@ class Leases:
             kept = sorted(self._held.keys() - self._surplus)
             self._surplus.update(kept[share:])
         wanted = share - len(kept)
-        for partition, keys in enumerate(self._keys):
+        for partition in range(len(self._keys)):
             if wanted > 0 and partition not in self._held and partition not in self._done:
                 token = f"{self._name}:{next(self._numbers)}"
-                if self._connection.attempt(lambda client: client.set(keys.lease, token, nx=True, px=lifetime)):  # noqa: B023
+                if self._connection.attempt(functools.partial(self._take, partition, token, lifetime)):
                     _log.info("took partition %d", partition)
                     with self._mutex:
                         self._held[partition] = token
                     wanted -= 1
+
+    def _take(self, partition: int, token: str, lifetime: int, client: Any) -> bool:
+        keys = self._keys[partition]
+        if not client.set(keys.lease, token, nx=True, px=lifetime):
+            return False
+        self._plugins[partition] = [name.decode(errors="replace") for name in client.hkeys(keys.statuses)]
+        return True
 
     def _note_drained(self, client: Any) -> None:
         for partition, keys in enumerate(self._keys):

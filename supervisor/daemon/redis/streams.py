@@ -8,25 +8,28 @@ from typing import Any
 
 import msgspec
 
+from supervisor import ConfigError
 from supervisor.daemon.backend import ACTIVE_CONDITIONS, Commit, LaneLost, Position, Progress, Status, StoreError
 from supervisor.daemon.redis.connection import Connection, Keys
 from supervisor.daemon.redis.leases import Leases
+from supervisor.daemon.redis.partitions import PartitionCount, evident_count, survey
 
 FORMAT_VERSION = 1
 _READ_ENTRIES, _READ_BYTES = 1000, 256 << 10
+_HALTED = ("failed", "stopped", "removed", "paused")
 
 
 class RedisBackend:
     is_partitioned = True
 
-    def __init__(self, connection: Connection, stream: str, partitions: int, once: bool, lease_seconds: float) -> None:
+    def __init__(
+        self, connection: Connection, stream: str, partitions: int | None, once: bool, lease_seconds: float
+    ) -> None:
         self._connection, self._stream, self._once = connection, stream, once
-        self._leases = Leases(connection, stream, partitions, lease_seconds, self._is_drained if once else None)
-        self.assignments, self.release, self.is_done = (
-            self._leases.assignments,
-            self._leases.release,
-            self._leases.is_done,
-        )
+        count = PartitionCount(connection, stream, partitions, once)
+        self._leases = Leases(connection, stream, count, lease_seconds, self._is_drained if once else None)
+        self.assignments, self.plugins_on = self._leases.assignments, self._leases.plugins_on
+        self.release, self.is_done = self._leases.release, self._leases.is_done
 
     def is_ending(self) -> bool:
         return self._once
@@ -41,7 +44,7 @@ class RedisBackend:
         """Whether every plugin that still runs on a partition has committed all of its input."""
         added = client.xinfo_stream(keys.input)["entries-added"] if client.exists(keys.input) else 0
         statuses = [msgspec.json.decode(stored, type=Status) for stored in client.hvals(keys.statuses)]
-        running = [status.plugin for status in statuses if status.condition not in ("failed", "stopped", "removed")]
+        running = [status.plugin for status in statuses if status.condition not in _HALTED]
         stored = [client.hget(keys.state(plugin), "progress") for plugin in running]
         counts = [msgspec.json.decode(one, type=Progress).position["count"] if one else 0 for one in stored]
         return bool(statuses) and all(count >= added for count in counts)
@@ -68,7 +71,9 @@ class RedisLane:
     def __init__(self, connection: Connection, keys: Keys, plugin: str, token: str, hurry: threading.Event) -> None:
         self._connection, self._keys, self._plugin, self._token, self._hurry = connection, keys, plugin, token, hurry
         self._position: Position = {}
+        self._committed: Position = {}
         self._last_commit = b""  # its id
+        self._run = b""  # of the server, when it was last read
         self._added = 0
         self._batch = 16  # entries to ask for
 
@@ -80,18 +85,18 @@ class RedisLane:
                 f"{self._keys.state(self._plugin)} has format {int(version)}; this release reads {FORMAT_VERSION}"
             )
         self._last_commit = last_commit or b""
-        self._added, length, *_ = self._read("0-0", 0, 0)
+        self._position = self._committed = {"id": "0-0", "count": 0}
+        length, *_ = self._read(0, 0)
+        progress = msgspec.json.decode(stored, type=Progress) if stored else None
+        progress = progress or Progress({"id": "0-0", "count": self._added - length})
+        self._position = self._committed = progress.position
         if stored is None:
-            progress = Progress({"id": "0-0", "count": self._added - length})
             self.commit(Commit(progress, None, [], []))  # from now on the plugin is owed every entry
-        else:
-            progress = msgspec.json.decode(stored, type=Progress)
-        self._position = progress.position
         return progress, state
 
     def read(self, line_limit: int) -> Entries | None:
         start, gap = self._position, None
-        self._added, length, has_earlier, newest, ids, lines = self._read(start["id"], self._batch, line_limit)
+        length, has_earlier, newest, ids, lines = self._read(self._batch, line_limit)
         removed = self._added - length
         is_behind = _order(newest.decode()) < _order(start["id"])
         if is_behind or (not has_earlier and removed < start["count"]):
@@ -118,22 +123,22 @@ class RedisLane:
         keys, plugin, name = self._keys, self._plugin, uuid.uuid4().hex.encode()
         answer = self._connection.run(
             "commit",
-            [keys.lease, keys.state(plugin), keys.output(plugin), keys.rejected(plugin)],
+            [keys.lease, keys.state(plugin), keys.output(plugin), keys.rejected(plugin), keys.input],
             [
                 *(self._token, self._last_commit, name, FORMAT_VERSION, msgspec.json.encode(commit.progress)),
-                *(
-                    commit.state or b"",
-                    int(commit.keep_former_state),
-                    *commit.output,
-                    *commit.rejected,
-                    len(commit.output),
-                ),
+                *(commit.state or b"", int(commit.keep_former_state), *self._claim(commit.progress.position)),
+                *(*commit.output, *commit.rejected, len(commit.output)),
             ],
             self._hurry,
         )
         if not answer:
             raise LaneLost
-        self._last_commit = name
+        self._last_commit, self._committed = name, commit.progress.position
+
+    def output_size(self) -> int:
+        keys = [self._keys.input, self._keys.output(self._plugin), self._keys.rejected(self._plugin)]
+        size, self._added = self._connection.run("size", keys, [], self._hurry)  # for the lag of one that is paused
+        return int(size)
 
     def former_status(self) -> Status | None:
         stored = self._do("HGET", self._keys.statuses, self._plugin)
@@ -150,9 +155,19 @@ class RedisLane:
     def _do(self, *command: Any) -> Any:
         return self._connection.persist(lambda client: client.execute_command(*command), self._hurry)
 
-    def _read(self, after: str, count: int, line_limit: int) -> Any:
-        arguments = [after, count, line_limit + 8 if line_limit else -1, _READ_BYTES]
-        *facts, ids, sizes, data = self._connection.run("read", [self._keys.input], arguments, self._hurry)
+    def _claim(self, position: Position) -> tuple[bytes, str, int]:
+        """What reading up to `position` takes for granted, for `still_holds` in history.lua."""
+        is_past = position["id"] not in (self._committed["id"], "0-0")
+        is_ahead = self._position != self._committed
+        return self._run if is_ahead else b"", position["id"] if is_past else "", position["count"]
+
+    def _read(self, count: int, line_limit: int) -> Any:
+        arguments = [self._position["id"], count, line_limit + 8 if line_limit else -1, _READ_BYTES]
+        arguments += [self._last_commit, *self._claim(self._position)]
+        keys = [self._keys.input, self._keys.state(self._plugin)]
+        if not (reply := self._connection.run("read", keys, arguments, self._hurry)):
+            raise LaneLost
+        self._run, self._added, *facts, ids, sizes, data = reply
         ends = list(accumulate(map(int, sizes.split())))
         return *facts, ids.split(), [data[start:end] for start, end in pairwise([0, *ends])]
 
@@ -164,7 +179,10 @@ def _order(entry_id: str) -> tuple[int, ...]:
 def read_statuses(connection: Connection, stream: str, partitions: int | None) -> list[Status]:
     def read(client: Any) -> list[Status]:
         statuses = []
-        for partition in range(partitions or int(client.get(Keys(stream, 0).partitions) or 1)):
+        count = survey(client, stream, end=0)[0] or evident_count(*survey(client, stream))
+        if not count:
+            raise ConfigError(f"Redis at {connection.address} knows no stream {stream}; is --stream misspelt?")
+        for partition in range(partitions or count):
             keys = Keys(stream, partition)
             is_down = not client.exists(keys.lease)
             for stored in client.hvals(keys.statuses):

@@ -1,13 +1,12 @@
--- KEYS: the input stream. ARGV: the last id read, how many entries, the bytes to keep of each (-1 for all), and
--- about how many bytes in all.
--- Returns: entries ever added, entries present, whether any is at or before the id, the newest id, and the entries as
--- three strings (ids, sizes, data), which a client parses far faster than a nested reply.
+-- KEYS: the input stream, the plugin's state. ARGV: the last id read, how many entries, the bytes to keep of each (-1
+-- for all), about how many bytes in all, the id of the plugin's last commit, and the last three for `still_holds`.
+-- Returns: nothing if the plugin must go back to the commit that is stored. Else the server's run, entries ever added,
+-- entries present, whether any is at or before the id, the newest id, and the entries as three strings (ids, sizes,
+-- data), which a client parses far faster than a nested reply.
 local stream, after, count, keep, room = KEYS[1], ARGV[1], tonumber(ARGV[2]), tonumber(ARGV[3]), tonumber(ARGV[4])
-if redis.call("EXISTS", stream) == 0 then return { 0, 0, 0, "0-0", "", "", "" } end
-
-local facts, listed = {}, redis.call("XINFO", "STREAM", stream)
-for index = 1, #listed, 2 do facts[listed[index]] = listed[index + 1] end
-if not facts["entries-added"] then return redis.error_reply("ERR luasup needs Redis 7.0 or later") end
+local facts, run = facts_of(stream), server_run()
+local is_current = (redis.call("HGET", KEYS[2], "commit") or "") == ARGV[5]
+if not (is_current and still_holds(stream, facts, run, ARGV[6], ARGV[7], ARGV[8])) then return {} end
 
 local ids, sizes, lines = {}, {}, {}
 for index, entry in ipairs(count > 0 and redis.call("XRANGE", stream, "(" .. after, "+", "COUNT", count) or {}) do
@@ -23,6 +22,6 @@ end
 
 local has_earlier = after ~= "0-0" and #redis.call("XRANGE", stream, "-", after, "COUNT", 1) or 0
 return {
-  facts["entries-added"], facts["length"], has_earlier, facts["last-generated-id"],
+  run, facts["entries-added"], facts["length"], has_earlier, facts["last-generated-id"],
   table.concat(ids, " "), table.concat(sizes, " "), table.concat(lines),
 }
