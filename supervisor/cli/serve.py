@@ -14,7 +14,9 @@ import click
 import msgspec
 
 from supervisor.cli import exits
+from supervisor.cli.options import StrictCommand, warn_if_given
 from supervisor.daemon.backend import Backend, Status
+from supervisor.daemon.notices import warnings_routed
 from supervisor.text import printable
 
 if TYPE_CHECKING:
@@ -29,7 +31,7 @@ def _redis_options(command: Callable[..., int]) -> Callable[..., int]:
         "--redis", "url", metavar="URL", envvar="LUASUP_REDIS", help="Or set LUASUP_REDIS, which `ps` does not show."
     )
     stream = click.option("--stream", metavar="NAME", help="The input is the streams NAME:0 to NAME:N-1.")
-    partitions = click.option("--partitions", metavar="N", type=_Partitions, help="How many there are; 1 by default.")
+    partitions = click.option("--partitions", metavar="N", type=_Partitions, help="By default, as many as Redis has.")
     return url(stream(partitions(command)))
 
 
@@ -44,12 +46,18 @@ def _connect(url: str | None, stream: str | None) -> "Connection":
     if not url or not stream:
         raise click.UsageError("--redis URL and --stream NAME go together")
     _need("redis", "redis")
+    version = importlib.import_module("redis").__version__
+    if int(version.partition(".")[0]) < 6:
+        raise click.UsageError(
+            f"this needs redis-py 6 or later, since older ones do not check TLS host names, and {version} is "
+            "installed; run `pip install --upgrade redis`"
+        )
     from supervisor.daemon.redis.connection import Connection
 
     return Connection(url)
 
 
-@click.command("serve")
+@click.command("serve", cls=StrictCommand)
 @click.argument("directory", metavar="DIR", type=_Folder)
 @click.option("--input", "input_path", metavar="FILE|-", help="The file to follow, or - for standard input.")
 @click.option(
@@ -81,8 +89,8 @@ def serve_command(
     metrics_host: str,
 ) -> int:
     """Run each NAME.cfg or NAME.toml in DIR as a plugin over a stream of messages."""
-    from supervisor.daemon.catalog import Catalog
     from supervisor.daemon.policy import Policy
+    from supervisor.daemon.scanner import Scanner
     from supervisor.daemon.service import Daemon
 
     if bool(stream or partitions) == bool(input_path or output) or bool(input_path) != bool(output):
@@ -91,28 +99,37 @@ def serve_command(
         _need("watchfiles", "daemon")
     if metrics_port:
         _need("prometheus_client", "daemon")
+    else:
+        warn_if_given("without --metrics-port", "metrics_host")
+    signal.signal(signal.SIGHUP, lambda *_: None)  # until there is something to scan again
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
     log = logging.getLogger("supervisor.daemon")
     log.addHandler(handler)
     log.setLevel(logging.INFO)
+    click.get_current_context().with_resource(warnings_routed())
     policy = Policy.from_file(policy_path) if policy_path else Policy()
-    catalog = Catalog(directory, policy, ignored=[policy_path] if policy_path else [])
+    for warning in policy.warnings:
+        log.warning("%s", printable(f"{policy_path}: {warning}"))
+    scanner = Scanner(directory, policy, ignored=[policy_path] if policy_path else [])
 
     backend: Backend
+    is_json, is_stalled = line_format == "json", lambda: False
     if input_path and output:
         from supervisor.daemon.files.backend import FileBackend
 
-        backend = FileBackend(input_path, output, once)
+        warn_if_given("with --input", "url", "lease")
+        backend = FileBackend(input_path, output, once, is_json)
     else:
         connection = _connect(url, stream)
         from supervisor.daemon.redis.streams import RedisBackend
 
-        backend = RedisBackend(connection, str(stream), partitions, once, lease)
+        backend, is_stalled = RedisBackend(connection, str(stream), partitions, once, lease), connection.is_stalled
     with closing(backend):
-        daemon = Daemon(directory, catalog, policy, backend, is_json=line_format == "json")
+        daemon = Daemon(scanner, policy, backend, is_json, is_stalled)
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda *_: setattr(daemon, "is_stopping", True))
+        signal.signal(signal.SIGHUP, lambda *_: setattr(daemon, "wants_rescan", True))
         if metrics_port:
             from supervisor.daemon.metrics import serve_metrics
 
@@ -123,8 +140,8 @@ def serve_command(
                     f"cannot serve metrics on {metrics_host}:{metrics_port}: {error.strerror}"
                 ) from None
         with _progress(daemon.statuses, handler, enabled=once and sys.stderr.isatty()) as show:
-            is_sound = daemon.run(watch=not once, on_tick=show)
-    return exits.SUCCESS if is_sound or not (once or backend.is_done()) else exits.SCRIPT_ERROR
+            is_sound = daemon.run(once, on_tick=show)
+    return exits.SUCCESS if is_sound else exits.SCRIPT_ERROR
 
 
 @contextmanager
@@ -157,7 +174,7 @@ def _progress(
                 handler.setStream(former_stream)
 
 
-@click.command("status")
+@click.command("status", cls=StrictCommand)
 @click.argument("folder", metavar="[OUTDIR]", required=False, type=_Folder)
 @_redis_options
 @click.option("--json", "as_json", is_flag=True, help="Write one JSON object.")
@@ -168,6 +185,7 @@ def status_command(
     if bool(folder) == bool(stream):
         raise click.UsageError("give either OUTDIR, or --redis URL and --stream NAME")
     if folder:
+        warn_if_given("with OUTDIR", "url", "partitions")
         from supervisor.daemon.files import store
 
         statuses = store.read_statuses(folder)
@@ -187,12 +205,10 @@ def status_command(
     return exits.SUCCESS
 
 
-@click.command("feed")
+@click.command("feed", cls=StrictCommand)
 @click.argument("file")
 @_redis_options
-@click.option(
-    "--key", required=True, metavar="FIELD", help="A top-level key, or Fields[name]. Equal keys share a partition."
-)
+@click.option("--key", required=True, metavar="FIELD", help="A key, a.b or Fields[name]. Equal keys share a partition.")
 def feed_command(file: str, url: str | None, stream: str | None, partitions: int | None, key: str) -> int:
     """Load the JSON Lines of FILE, or of standard input for -, into a stream's partitions."""
     connection = _connect(url, stream)

@@ -56,7 +56,7 @@ class Status(msgspec.Struct):
     last_error: str | None = None
 
 
-ACTIVE_CONDITIONS = ("starting", "running", "restarting")
+ACTIVE_CONDITIONS = ("starting", "running", "restarting", "waiting")  # true only while a daemon runs
 
 
 @dataclass
@@ -103,6 +103,9 @@ class Lane(Protocol):
     def commit(self, commit: Commit) -> None:
         """All of it or none of it."""
 
+    def output_size(self) -> int:
+        """The bytes that the plugin's output and rejections take now."""
+
     def former_status(self) -> Status | None: ...
 
     def report(self, status: Status) -> None: ...
@@ -124,6 +127,9 @@ class Backend(Protocol):
 
     def is_done(self) -> bool:
         """Whether every partition has been released as done."""
+
+    def plugins_on(self, partition: int) -> list[str]:
+        """The plugins that have a status on an assigned partition. It does not wait."""
 
     def lane(self, plugin: str, partition: int, token: str, hurry: threading.Event) -> Lane:
         """Once `hurry` is set, the lane gives up with LaneLost where it would have waited."""

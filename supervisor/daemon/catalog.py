@@ -2,22 +2,31 @@
 
 import hashlib
 import itertools
+import logging
 import os
 import re
 import stat
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from math import inf
 from pathlib import Path
+from time import monotonic
 from typing import Any
 
 from supervisor import Config, ConfigError, SandboxError, templates
-from supervisor.daemon import matcher
-from supervisor.daemon.policy import Policy, check_number, folder_of, is_within
+from supervisor.daemon import matcher, notices
+from supervisor.daemon.configs import ConfigReader, Reading
+from supervisor.daemon.policy import PATH_GRANTS, Policy, check_number, folder_of, is_within
 from supervisor.templates.lookup import find_template
+from supervisor.text import printable
 
+_log = logging.getLogger("supervisor.daemon")
 _NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,99}")
 _LARGEST_CONFIG, _LARGEST_SCRIPT = 256 << 10, 16 << 20
 _MOST_MODULES = 2000
 _SHORTEST_TICK = 0.01
+_MOST_WARNINGS = 20  # about one file, or about stray files in one scan
+_STRAY_SECONDS = 1.0  # for a new script's config to follow it
 
 
 @dataclass(frozen=True)
@@ -32,6 +41,7 @@ class Spec:
     template: templates.Template = field(compare=False)
     config: Config = field(compare=False)
     matcher: dict[str, Any] = field(compare=False)
+    places: str = ""  # the paths in its config, which change if the plugin folder is a link that is swapped
 
 
 @dataclass(frozen=True)
@@ -40,52 +50,115 @@ class Broken:
     reason: str
 
 
+@dataclass(frozen=True)
+class Pending:
+    """A new plugin whose config is still being evaluated."""
+
+    name: str
+
+
+Entry = Spec | Broken | Pending
+
+
+@dataclass
+class _Memory:
+    """What is kept of a plugin from scan to scan."""
+
+    entry: Entry | None = None
+    filename: str | None = None  # as its config has it, even if that is broken
+    loaded: str | None = None  # the `filename` that it last loaded
+    text: bytes | None = None  # of its config; all that follows is of this version
+    warned: set[str] = field(default_factory=set)
+    settled: tuple[dict[str, Any], Config] | None = None
+
+
 class Catalog:
-    def __init__(self, directory: Path, policy: Policy, ignored: list[Path]) -> None:
-        self._directory, self._policy = directory.resolve(), policy
-        self._ignored = [path.resolve() for path in ignored]
-        self._configs: dict[str, tuple[bytes, dict[str, Any] | str]] = {}  # as last evaluated, by file name
-        self._scripts: dict[str, str] = {}  # that each plugin last loaded
+    """For one thread at a time. It logs what is amiss but breaks no plugin, once."""
+
+    def __init__(
+        self, directory: Path, policy: Policy, ignored: list[Path], on_change: Callable[[], None] = lambda: None
+    ) -> None:
+        """`on_change` is called, from any thread, when another scan would find more."""
+        self._directory, self._policy, self._ignored = directory.absolute(), policy, ignored
+        self._configs = ConfigReader(on_change)
+        self._memories: dict[str, _Memory] = {}
+        self._strays: dict[str, float] | None = None  # when to warn of each
+        self.home = directory.resolve()  # where the folder was at the latest scan
         self.misnamed: list[str] = []
 
-    def scan(self) -> dict[str, Spec | Broken]:
+    def scan(self, wait: bool = True) -> dict[str, Entry]:
+        """Unless `wait`, a plugin whose `.cfg` is being evaluated is as it was, or Pending."""
+        self.home = Path(os.path.realpath(self._directory, strict=True))
+        ignored = {os.path.realpath(path) for path in self._ignored}
+        paths = [path for path in sorted(self.home.iterdir()) if path.name[0] != "."]
         files: dict[str, list[Path]] = {}
-        for path in sorted(self._directory.iterdir()):
-            if (
-                path.suffix in (".cfg", ".toml")
-                and path.name[0] != "."
-                and Path(os.path.realpath(path)) not in self._ignored
-            ):
+        for path in paths:
+            if path.suffix in (".cfg", ".toml") and os.path.realpath(path) not in ignored:
                 files.setdefault(path.stem, []).append(path)
-        self.misnamed = [name for name in files if not _NAME.fullmatch(name)]
-        found: dict[str, Spec | Broken] = {}
-        for name, paths in files.items():
-            if name not in self.misnamed:
-                try:
-                    if len(paths) > 1:
-                        raise ConfigError(f"both {name}.cfg and {name}.toml exist; remove one")
-                    if spec := self._load(name, paths[0]):
-                        found[name] = spec
-                except (SandboxError, OSError, ValueError) as error:
-                    found[name] = Broken(name, str(error))
-        return found
-
-    def _load(self, name: str, path: Path) -> Spec | None:
-        """None if the script that it ran has been removed."""
-        text = self._read(path, _LARGEST_CONFIG)
-        if self._configs.get(path.name, (None,))[0] != text:
+        misnamed = [name for name in files if not _NAME.fullmatch(name)]
+        for name in set(misnamed) - set(self.misnamed):
+            _log.error("%r cannot be a plugin's name: use up to 100 letters, digits, and _ . -", name)
+        self.misnamed = misnamed
+        self._configs.keep_only({path.name for path in paths})
+        self._memories = {name: self._memories.get(name) or _Memory() for name in files if _NAME.fullmatch(name)}
+        for name, memory in self._memories.items():
             try:
-                self._configs[path.name] = text, Config.from_file(path).explicit()
-            except ConfigError as error:
-                self._configs[path.name] = text, str(error)
-        own = self._configs[path.name][1]
-        if isinstance(own, str):
-            raise ConfigError(own)
-        settings = {"filename": f"{name}.lua", "template": "plugin", "message_matcher": "TRUE"}
-        config = Config(
-            **{"ticker_interval": 0, "preserve_data": True, **settings, **self._policy.settle(own, self._directory)}
+                memory.entry = self._load(name, files[name], memory, wait)
+            except (SandboxError, OSError, ValueError) as error:
+                memory.entry = Broken(name, str(error))
+        self._warn_of_strays([path for path in paths if path.suffix == ".lua"])
+        return {name: memory.entry for name, memory in self._memories.items() if memory.entry}
+
+    def forget_failures(self) -> None:
+        self._configs.forget_failures()
+
+    def _load(self, name: str, paths: list[Path], memory: _Memory, wait: bool) -> Entry | None:
+        """None if the script that it ran has been removed."""
+        if len(paths) > 1:
+            raise ConfigError(f"both {name}.cfg and {name}.toml exist; remove one")
+        reading = self._configs.read(paths[0], self._read(paths[0], _LARGEST_CONFIG))
+        if not reading.is_done.wait(None if wait else 0):
+            return memory.entry or Pending(name)
+        if memory.text != reading.text:
+            memory.text, memory.warned, memory.settled = reading.text, set(), None
+        later: list[str] = []  # settling the config repeats its own warnings, and the policy's
+        try:
+            with notices.gathering(later):
+                config = self._settle(name, reading, memory)
+        finally:
+            warnings = dict.fromkeys(reading.warnings + [text for text in later if text not in self._policy.warnings])
+            _log_some([f"{name}: {text}" for text in warnings if text not in memory.warned])
+            memory.warned.update(warnings)
+
+        try:
+            source = self._read(self.home / config["filename"], _LARGEST_SCRIPT)
+        except FileNotFoundError:
+            if memory.loaded == config["filename"]:
+                return None
+            raise ConfigError(f"filename: {config['filename']!r} does not exist") from None
+        memory.loaded = config["filename"]
+        return Spec(
+            name,
+            hashlib.sha256(b"%d %s%s" % (len(reading.text), reading.text, source)).hexdigest()[:16],
+            self._modules(config["path"] or ""),
+            config["filename"],
+            source,
+            find_template(config["template"]),
+            config,
+            matcher.parse(config["message_matcher"]),
+            repr([config[key] for key in PATH_GRANTS]),
         )
-        for key in settings:
+
+    def _settle(self, name: str, reading: Reading, memory: _Memory) -> Config:
+        if reading.error is not None:
+            raise ConfigError(reading.error)
+        texts = {"filename": f"{name}.lua", "template": "plugin", "message_matcher": "TRUE"}
+        memory.filename = str((texts | self._policy.defaults | reading.settings)["filename"])
+        settled = self._policy.settle(reading.settings, self.home)
+        if memory.settled is None or memory.settled[0] != settled:
+            memory.settled = settled, Config(**{"ticker_interval": 0, "preserve_data": True, **texts, **settled})
+        config = memory.settled[1]
+        for key in texts:
             if not isinstance(config[key], str):
                 raise ConfigError(f"{key} must be a string")
         if not isinstance(config["preserve_data"], bool):
@@ -93,33 +166,34 @@ class Catalog:
         check_number("ticker_interval", config["ticker_interval"])
         if 0 < config["ticker_interval"] < _SHORTEST_TICK:
             raise ConfigError(f"ticker_interval must be 0, or at least {_SHORTEST_TICK} seconds")
+        return config
 
-        script = self._directory / config["filename"]
-        try:
-            source = self._read(script, _LARGEST_SCRIPT)
-        except FileNotFoundError:
-            if self._scripts.get(name) == str(script):
-                return None
-            raise ConfigError(f"filename: {config['filename']!r} does not exist") from None
-        self._scripts[name] = str(script)
-        return Spec(
-            name,
-            hashlib.sha256(b"%d %s%s" % (len(text), text, source)).hexdigest()[:16],
-            self._modules(config["path"] or ""),
-            config["filename"],
-            source,
-            find_template(config["template"]),
-            config,
-            matcher.parse(config["message_matcher"]),
+    def _warn_of_strays(self, scripts: list[Path]) -> None:
+        memories = self._memories.values()
+        if any(isinstance(memory.entry, Pending) for memory in memories):
+            return
+        used = [str(self.home / (memory.filename or f"{name}.lua")) for name, memory in self._memories.items()]
+        used += [path for memory in memories if isinstance(memory.entry, Spec) for path, *_ in memory.entry.modules]
+        real = {os.path.realpath(path) for path in used if "\0" not in path}
+        now, known = monotonic(), self._strays
+        self._strays = {
+            path.name: now if known is None else known.get(path.name, now + _STRAY_SECONDS)
+            for path in scripts
+            if os.path.realpath(path) not in real and not os.path.isdir(path)
+        }
+        due = [name for name, when in self._strays.items() if when <= now]
+        self._strays.update(dict.fromkeys(due, inf))
+        _log_some(
+            [f"{name} is not run: no config names it; an empty {name[:-4]}.toml makes it a plugin" for name in due]
         )
 
     def _read(self, path: Path, limit: int) -> bytes:
-        outside = ConfigError(f"{os.path.relpath(path, self._directory)!r:.200} leads outside the plugin folder")
-        if not is_within(os.path.realpath(path), self._directory):
+        outside = ConfigError(f"{os.path.relpath(path, self.home)!r:.200} leads outside the plugin folder")
+        if not is_within(os.path.realpath(path), self.home):
             raise outside
         with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb") as file:
             # Asked again of the open file, since a link may have been swapped in meanwhile.
-            if not is_within(os.readlink(f"/proc/self/fd/{file.fileno()}"), self._directory):
+            if not is_within(os.readlink(f"/proc/self/fd/{file.fileno()}"), self.home):
                 raise outside
             status = os.fstat(file.fileno())
             if not stat.S_ISREG(status.st_mode) or status.st_size > limit:
@@ -132,7 +206,7 @@ class Catalog:
         files = (
             os.path.join(root, name)
             for folder in sorted(folders)
-            if is_within(folder, self._directory)
+            if is_within(folder, self.home)
             for root, _, names in os.walk(folder)
             for name in names
             if name.endswith(".lua")
@@ -144,3 +218,10 @@ class Catalog:
                 status = os.stat(path)
                 modules.append((path, status.st_mtime_ns, status.st_size))
         return tuple(sorted(modules))
+
+
+def _log_some(warnings: list[str]) -> None:
+    for text in warnings[:_MOST_WARNINGS]:
+        _log.warning("%s", printable(text[:1000]))
+    if len(warnings) > _MOST_WARNINGS:
+        _log.warning("%d more warnings like these are left out", len(warnings) - _MOST_WARNINGS)

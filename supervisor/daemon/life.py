@@ -5,20 +5,24 @@ together. The next life replays what was not committed. So nothing is done twice
 only time.
 """
 
-import logging
 from dataclasses import dataclass, field
+from itertools import accumulate, islice
 from time import monotonic
 
 from supervisor import ConfinementError, LuaError, SandboxError, SandboxTerminated
 from supervisor.daemon import messages
 from supervisor.daemon.backend import Chunk, Lane, Progress
 from supervisor.daemon.catalog import Spec
+from supervisor.daemon.intake import Intake
 from supervisor.daemon.ledger import Ledger
 from supervisor.daemon.pacing import CommitPace, Ticker
 from supervisor.daemon.plugin import ENOUGH_TO_COMMIT, Plugin, describe
+from supervisor.daemon.quota import Quota
 from supervisor.daemon.reporter import Reporter
 from supervisor.daemon.restarts import Restarts, is_outside_kill
 from supervisor.daemon.suspects import Suspects
+
+_REJECTION_BYTES = 2200  # of a record, beside the line that it quotes
 
 
 class Failed(Exception):
@@ -33,6 +37,8 @@ class Post:
     is_json: bool
     reporter: Reporter
     restarts: Restarts
+    intake: Intake
+    quota: Quota
     suspects: Suspects = field(default_factory=Suspects)
     ticker: Ticker = field(default_factory=Ticker)
 
@@ -49,6 +55,18 @@ class Life:
     @property
     def has_stopped_itself(self) -> bool:
         return self.ledger.progress.stopped_version == self.plugin.spec.version
+
+    @property
+    def owes_final_timer(self) -> bool:
+        return self.plugin.has_timer and self.ledger.progress.finished_version != self.plugin.spec.version
+
+    def has_room(self) -> bool:
+        """Whether its quota lets it go on. If not, all is committed."""
+        if self._room() <= 0:
+            if self.ledger.is_dirty:
+                self.commit()
+            self._post.quota.measure()
+        return self._room() > 0
 
     def begin_version(self) -> None:
         self._post.reporter.status.condition = "running"
@@ -75,8 +93,7 @@ class Life:
                 self.commit()  # so that one more death replays nothing else
             return reached
         if verdict := suspects.verdict(chunk, first):
-            self.ledger.reject(chunk, first, verdict, self.plugin.spec.config["input_limit"])
-            self.ledger.advance(chunk, first + 1)
+            self.ledger.skip(chunk, first, verdict, self.plugin.spec.config["input_limit"])
         else:
             self._run(chunk, first, first + 1)
         self.commit()
@@ -90,8 +107,7 @@ class Life:
         try:
             ledger.emit(self.plugin.timer(shutdown))
         except LuaError as error:
-            ledger.progress.failures += 1
-            self._post.reporter.complain(logging.WARNING, "timer_event raised", describe(error))
+            ledger.note_failure("timer_event raised", describe(error, self.plugin.spec.filename))
         except SandboxTerminated:
             restarts.note_timer(has_died=True)
             raise
@@ -100,15 +116,17 @@ class Life:
 
     def finish(self, again: bool) -> None:
         """Fire the final timer. Unless `again`, not if it was the last thing committed: exactly once holds for it."""
-        progress, version = self.ledger.progress, self.plugin.spec.version
-        if self.plugin.has_timer and (again or progress.finished_version != version):
-            self.fire_timer(shutdown=True)
-            progress.finished_version = version
+        if self.owes_final_timer or (again and self.plugin.has_timer):
+            if self.has_room():
+                self.fire_timer(shutdown=True)
+                self.ledger.progress.finished_version = self.plugin.spec.version
+            else:
+                self._post.reporter.log.warning("its final timer is not fired, since its quota is used up")
         if self.ledger.is_dirty:
             self.commit()
 
     def commit_if_due(self) -> None:
-        if self.ledger.is_dirty and (self._pace.is_due() or self.ledger.pending_bytes > ENOUGH_TO_COMMIT):
+        if self.ledger.is_dirty and (self._pace.is_due() or self.ledger.memory > ENOUGH_TO_COMMIT):
             self.commit()
 
     def commit(self, keep_former_state: bool = False) -> bytes | None:
@@ -117,7 +135,9 @@ class Life:
         if self.plugin.spec.config["preserve_data"]:
             state, self.ledger.progress.payload = self.plugin.snapshot()
         self._post.lane.commit(self.ledger.as_commit(state, keep_former_state))
+        size = self.ledger.size
         self.ledger.note_commit()
+        self._post.quota.note_commit(size)
         if self._has_succeeded:
             self._post.restarts.note_progress()
         self._pace.note_commit(began)
@@ -137,12 +157,19 @@ class Life:
         except SandboxError as error:
             if isinstance(error, ConfinementError) or is_outside_kill(error):
                 raise
-            raise Failed(describe(error)) from None
+            raise Failed(describe(error, spec.filename)) from None
+
+    def _room(self) -> float:
+        return self._post.quota.room() - self.ledger.size
 
     def _run(self, chunk: Chunk, first: int, end: int) -> int:
+        share = self._room() / 2  # one for injections and one for rejections, so only the last message can overshoot
+        if self._post.quota.limit:
+            worst = accumulate(len(line) + _REJECTION_BYTES for line in islice(chunk.lines, first, end))
+            end = next((index for index, size in enumerate(worst, first + 1) if size >= share), end)
         decoded = messages.decode(chunk.lines[first:end], first, self._post.is_json, self.plugin.spec.config)
         try:
-            outcomes = self.plugin.process(decoded.messages) if decoded.messages else []
+            outcomes = self.plugin.process(decoded.messages, share) if decoded.messages else []
         except SandboxTerminated as error:
             if error.index is not None and not is_outside_kill(error):
                 self._post.suspects.blame(chunk, decoded.indexes[error.index], describe(error))

@@ -2,11 +2,13 @@
 
 import copy
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from supervisor import Config, ConfigError
+from supervisor.daemon import notices
+from supervisor.daemon.configs import near_misses
 
 CEILINGS: dict[str, float] = {
     "memory_limit": 64 << 20,
@@ -22,7 +24,7 @@ CEILINGS: dict[str, float] = {
 DEFAULT_INJECT_LIMIT = 100
 SAFE_PRESETS = ("plugin", "protected", "restricted", "minimal")
 
-_PATH_GRANTS = ("path", "cpath", "allow_read", "allow_write")
+PATH_GRANTS = ("path", "cpath", "allow_read", "allow_write")
 _RESTARTS = {"most_deaths": 12, "first_delay": 0.02, "longest_delay": 1.0}
 
 
@@ -30,26 +32,34 @@ _RESTARTS = {"most_deaths": 12, "first_delay": 0.02, "longest_delay": 1.0}
 class Policy:
     defaults: dict[str, Any] = field(default_factory=dict)
     ceilings: dict[str, float] = field(default_factory=lambda: dict(CEILINGS))
-    folders: dict[str, list[str]] = field(default_factory=dict)  # that each of _PATH_GRANTS may name, resolved
+    folders: dict[str, list[str]] = field(default_factory=dict)  # that each of PATH_GRANTS may name, resolved
     templates: tuple[str, ...] = SAFE_PRESETS
     may_set_confinement: bool = False
     restarts: dict[str, float] = field(default_factory=lambda: dict(_RESTARTS))
+    quota: int = 0  # on each plugin's output, in bytes
+    own_quotas: dict[str, int] = field(default_factory=dict)  # by plugin
+    warnings: tuple[str, ...] = ()  # about the policy's file
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Policy":
-        settings = Config.from_file(path).explicit()
-        try:
-            return cls._from_settings(settings, Path(path).absolute().parent)
-        except ConfigError as error:
-            raise ConfigError(f"{os.fspath(path)}: {error}") from None
+        warnings: list[str] = []
+        with notices.gathering(warnings):
+            settings = Config.from_file(path).explicit()
+            try:
+                policy = cls._from_settings(settings, Path(path).absolute().parent)
+            except ConfigError as error:
+                raise ConfigError(f"{os.fspath(path)}: {error}") from None
+        return replace(policy, warnings=tuple(dict.fromkeys(warnings + near_misses(policy.defaults))))
 
     @classmethod
     def _from_settings(cls, settings: dict[str, Any], home: Path) -> "Policy":
-        _table(settings, "a policy", ("defaults", "ceilings", "grants", "restarts"))
+        _table(settings, "a policy", ("defaults", "ceilings", "grants", "restarts", "quotas"))
         defaults = Config(**_table(settings.get("defaults", {}), "defaults")).explicit()
         ceilings = Config(**_table(settings.get("ceilings", {}), "ceilings", tuple(CEILINGS))).explicit()
-        grants = _table(settings.get("grants", {}), "grants", (*_PATH_GRANTS, "templates", "confinement"))
+        grants = _table(settings.get("grants", {}), "grants", (*PATH_GRANTS, "templates", "confinement"))
         restarts = _table(settings.get("restarts", {}), "restarts", tuple(_RESTARTS))
+        quotas = _table(settings.get("quotas", {}), "quotas", ("output", "plugins"))
+        own_quotas = _table(quotas.get("plugins", {}), "quotas.plugins")
         for table in (defaults, ceilings):
             check_number("inject_limit", table.get("inject_limit", 0))
         for key, value in restarts.items():
@@ -62,7 +72,7 @@ class Policy:
             elif exceeds(defaults[key], ceilings.get(key, 0)):
                 raise ConfigError(f"defaults.{key} is above ceilings.{key}")
         folders = {
-            key: [os.path.realpath(home / folder_of(entry)) for entry in _strings(grants, key)] for key in _PATH_GRANTS
+            key: [os.path.realpath(home / folder_of(entry)) for entry in _strings(grants, key)] for key in PATH_GRANTS
         }
         return cls(
             defaults,
@@ -71,7 +81,12 @@ class Policy:
             (*SAFE_PRESETS, *_strings(grants, "templates")),
             grants.get("confinement", False),
             _RESTARTS | restarts,
+            _size("quotas.output", quotas.get("output", 0)),
+            {name: _size(f"quotas.plugins.{name}", size) for name, size in own_quotas.items()},
         )
+
+    def quota_of(self, plugin: str) -> int:
+        return self.own_quotas.get(plugin, self.quota)
 
     def settle(self, own: dict[str, Any], directory: Path) -> dict[str, Any]:
         """A plugin's settings: its `own`, if they are allowed, over the defaults, with every path absolute."""
@@ -97,7 +112,7 @@ class Policy:
 
         roots = [str(directory), *self.folders.get("path", ())]
         roots += [os.path.realpath(directory / folder_of(part)) for part in _parts(self.defaults.get("path"))]
-        for key in _PATH_GRANTS:
+        for key in PATH_GRANTS:
             entries = [os.path.join(directory, part) for part in _parts(settings.get(key))]
             for entry in entries if key in own else ():
                 _check_granted(key, entry, roots if key == "path" else self.folders.get(key, []))
@@ -144,6 +159,14 @@ def _table(value: Any, name: str, keys: tuple[str, ...] = ()) -> dict[str, Any]:
         if key not in keys:
             raise ConfigError(f"{name} may hold {', '.join(keys)}; not {key!r}")
     return value
+
+
+def _size(name: str, value: Any) -> int:
+    try:
+        with notices.gathering([]):  # any warning would be about the setting that is borrowed here
+            return int(Config(log_limit=value)["log_limit"])
+    except ConfigError as error:
+        raise ConfigError(str(error).replace("log_limit", name, 1)) from None
 
 
 def _strings(grants: dict[str, Any], key: str) -> list[str]:

@@ -4,6 +4,7 @@ from time import monotonic
 
 from supervisor.daemon.backend import Lane, Progress, Status
 from supervisor.daemon.logs import plugin_logger
+from supervisor.daemon.tally import Tally, TallyLog
 from supervisor.text import printable
 from supervisor.usage import Usage
 
@@ -11,10 +12,11 @@ _REPORT_SECONDS = 1.0
 
 
 class Reporter:
-    def __init__(self, lane: Lane, plugin: str, partition: int | None) -> None:
+    def __init__(self, lane: Lane, plugin: str, partition: int | None, total: Tally) -> None:
+        """All that is committed is added to `total`."""
         self.status = Status(plugin, partition)
         self.log = plugin_logger(plugin, partition)
-        self._lane = lane
+        self._lane, self._total, self._tally_log = lane, total, TallyLog(self.log)
         self._sent_at, self._sent = 0.0, ""
 
     def resume(self) -> None:
@@ -32,6 +34,11 @@ class Reporter:
         self.note_error(reason)
         self.log.log(level, "%s: %s", what, self.status.last_error)
 
+    def show_tally(self, tally: Tally) -> None:
+        """Only once it is committed, or a replay would tell of it twice."""
+        self._total.add(tally)
+        self._tally_log.add(tally)
+
     def show_progress(self, progress: Progress) -> None:
         for counter in ("messages", "failures", "rejected", "gaps", "injected"):
             setattr(self.status, counter, getattr(progress, counter))
@@ -44,7 +51,11 @@ class Reporter:
 
     def send(self, now: bool = False) -> None:
         """Store the status, if it has changed."""
+        self._tally_log.flush()
         if now or monotonic() > self._sent_at + _REPORT_SECONDS:
             if repr(self.status) != self._sent:
                 self._lane.report(self.status)
             self._sent_at, self._sent = monotonic(), repr(self.status)
+
+    def close(self) -> None:
+        self._tally_log.flush(now=True)

@@ -1,118 +1,84 @@
 """The daemon's main loop: keeps one worker running for each plugin on each partition that it is assigned."""
 
 import logging
-import threading
+import time
+from collections import defaultdict
 from collections.abc import Callable
-from pathlib import Path
 
 from supervisor.daemon.backend import Backend, Status
-from supervisor.daemon.catalog import Broken, Catalog, Spec
+from supervisor.daemon.catalog import Entry
 from supervisor.daemon.policy import Policy
-from supervisor.daemon.worker import Worker
+from supervisor.daemon.scanner import Scanner
+from supervisor.daemon.summary import summarize
+from supervisor.daemon.tally import Tally
+from supervisor.daemon.worker import Removed, Worker
 
 _log = logging.getLogger("supervisor.daemon")
 _TICK = 0.05
 
+_Key = tuple[str, int]  # a plugin and a partition
+
 
 class Daemon:
-    def __init__(self, directory: Path, catalog: Catalog, policy: Policy, backend: Backend, is_json: bool) -> None:
-        self.is_stopping = False  # a plain flag, since a signal handler sets it
-        self._directory, self._catalog, self._policy = directory, catalog, policy
-        self._backend, self._is_json = backend, is_json
-        self._entries: dict[str, Spec | Broken] = {}
-        self._workers: dict[tuple[str, int], Worker] = {}
-        self._retired: dict[tuple[str, int], Status] = {}  # of partitions that are done
-        self._changed = threading.Event()
-        self._over = threading.Event()
+    def __init__(
+        self, scanner: Scanner, policy: Policy, backend: Backend, is_json: bool, is_stalled: Callable[[], bool]
+    ) -> None:
+        """`is_stalled` says whether the store has stopped answering, so that no last commit is waited for."""
+        # Plain flags, since signal handlers set them.
+        self.is_stopping = self.wants_rescan = False
+        self._scanner, self._policy, self._backend = scanner, policy, backend
+        self._is_json, self._is_stalled = is_json, is_stalled
+        self._workers: dict[_Key, Worker] = {}
+        self._retired: dict[_Key, Status] = {}  # of partitions that are done
+        self._tallies: defaultdict[_Key, Tally] = defaultdict(Tally)
+        self._surveyed: dict[int, str] = {}  # the token under which each partition's former plugins were looked for
 
     def statuses(self) -> list[Status]:
         live = {key: worker.status for key, worker in self._workers.copy().items()}
         return [status for _, status in sorted((self._retired | live).items())]
 
-    def run(self, watch: bool, on_tick: Callable[[], None]) -> bool:
-        """Until the input ends or `is_stopping` is set. Returns whether every plugin was sound."""
-        watcher = threading.Thread(target=self._watch, name="watcher")
-        self._scan()
-        if not self._entries:
-            _log.warning("%s holds no NAME.cfg or NAME.toml, and so no plugin", self._directory)
-        if watch:
-            watcher.start()
+    def run(self, once: bool, on_tick: Callable[[], None]) -> bool:
+        """Until the input ends or `is_stopping` is set. Returns False if a run that has an end went wrong."""
         try:
+            self._scanner.start(watch=not once)
             while not self.is_stopping and not self._backend.is_done():
-                if self._changed.is_set():
-                    self._changed.clear()
-                    self._scan()
+                if self.wants_rescan:
+                    self.wants_rescan = False
+                    self._scanner.rescan()
                 self._reconcile()
                 on_tick()
-                self._over.wait(_TICK)
+                time.sleep(_TICK)
         finally:
-            self._over.set()
-            while running := [worker for worker in self._workers.values() if worker.is_alive()]:
-                for worker in running:
-                    worker.leave("down", fire_timer=self.is_stopping)
-                running[0].join(_TICK)
-            if watch:
-                watcher.join()
+            self._dismiss_workers()
+            self._scanner.close()
         self._raise_fatal()
-        return not self._catalog.misnamed and all(status.condition != "failed" for status in self.statuses())
+        if not once and not self._backend.is_done():
+            return True
+        return summarize(self.statuses(), self._tallies, self._is_json) and not self._scanner.has_misnamed
 
-    def _watch(self) -> None:
-        import watchfiles
-
-        # The time-out makes up for a change that no event tells of: one before the watch began, or on a network share.
-        changes = watchfiles.watch(
-            self._directory,
-            watch_filter=lambda _, path: path.endswith((".lua", ".cfg", ".toml")),
-            debounce=500,
-            step=100,
-            stop_event=self._over,
-            rust_timeout=2000,
-            yield_on_timeout=True,
-            raise_interrupt=False,
-        )
-        try:
-            for _ in changes:
-                self._changed.set()
-        except (OSError, RuntimeError) as error:
-            _log.warning("cannot watch %s (%s); looking at it every two seconds instead", self._directory, error)
-            while not self._over.wait(2):
-                self._changed.set()
-
-    def _scan(self) -> None:
-        known = set(self._catalog.misnamed)
-        try:
-            self._entries = self._catalog.scan()
-        except OSError as error:
-            _log.error("cannot read %s (%s); the plugins stay as they are", self._directory, error.strerror)
-        for name in set(self._catalog.misnamed) - known:
-            _log.error("%r cannot be a plugin's name: use up to 100 letters, digits, and _ . -", name)
+    def _dismiss_workers(self) -> None:
+        while running := [worker for worker in self._workers.values() if worker.is_alive()]:
+            for worker in running:
+                worker.leave("down", fire_timer=self.is_stopping)
+            running[0].join(_TICK)
+            if self._is_stalled():
+                _log.warning("the store does not answer; what is not committed will be done again at the next start")
+                return
 
     def _reconcile(self) -> None:
         self._raise_fatal()
         assigned, is_ending = self._backend.assignments(), self._backend.is_ending()
-        occupied = {partition for _, partition in self._workers}
+        entries, occupied = self._scanner.entries, {partition for _, partition in self._workers}
         for (name, partition), worker in list(self._workers.items()):
-            entry, is_alive = self._entries.get(name), worker.is_alive()
-            if assigned.get(partition) != worker.token:
-                worker.leave("down", fire_timer=False)
-            elif entry is None and not worker.is_lost and (is_alive or worker.status.condition != "removed"):
-                worker.leave("removed", fire_timer=True)
-                if not is_alive:
-                    worker.mark_removed()
-                continue
-            elif entry is not None and is_alive:
-                worker.entry = entry
-            elif entry == worker.tried and not worker.is_lost and worker.status.condition != "removed":
-                continue  # it has failed, stopped or finished, and waits for its files to change
-            if not is_alive and worker.fatal is None:
-                del self._workers[name, partition]
+            self._direct(worker, partition, entries.get(name), assigned.get(partition))
         for partition, token in assigned.items():
-            for name, entry in self._entries.items():
+            wanted: dict[str, Entry | Removed] = dict(entries)
+            if self._surveyed.get(partition) != token:
+                self._surveyed[partition] = token
+                wanted = {name: Removed(name) for name in self._backend.plugins_on(partition)} | wanted
+            for name, entry in wanted.items():
                 if (name, partition) not in self._workers:
-                    worker = self._workers[name, partition] = Worker(
-                        entry, partition, token, self._backend, self._policy, self._is_json
-                    )
-                    worker.start()
+                    self._employ(entry, partition, token)
         for partition in occupied | set(assigned):
             keys = [key for key in self._workers if key[1] == partition]
             workers = [self._workers[key] for key in keys]
@@ -122,10 +88,34 @@ class Daemon:
                 self._retired |= {key: self._workers.pop(key).status for key in keys}
                 self._backend.release(partition, is_done=True)
 
+    def _direct(self, worker: Worker, partition: int, entry: Entry | None, token: str | None) -> None:
+        """Tell a live worker what has changed. Drop or replace one that has ended, if there is cause."""
+        name = worker.entry.name
+        if worker.is_alive():
+            if token != worker.token:
+                worker.leave("down", fire_timer=False)
+            elif entry is None:
+                worker.leave("removed", fire_timer=True)
+            elif not isinstance(worker.entry, Removed):
+                worker.entry = entry
+        elif worker.fatal is None:
+            is_removed = worker.status.condition == "removed"
+            if token != worker.token or (entry and (entry != worker.tried or worker.is_lost or is_removed)):
+                del self._workers[name, partition]
+            elif entry is None and (worker.is_lost or not is_removed):
+                self._employ(Removed(name), partition, token)
+            # Otherwise it has failed, stopped, finished or gone, and waits for its files to change.
+
+    def _employ(self, entry: Entry | Removed, partition: int, token: str) -> None:
+        key = entry.name, partition
+        worker = Worker(entry, partition, token, self._backend, self._policy, self._is_json, self._tallies[key])
+        worker.start()
+        self._workers[key] = worker
+
     def _raise_fatal(self) -> None:
-        for worker in self._workers.values():
-            if worker.fatal is not None:
-                raise worker.fatal
+        for failure in (self._scanner.failure, *(worker.fatal for worker in self._workers.values())):
+            if failure is not None:
+                raise failure
 
 
 def _is_through(worker: Worker, token: str | None) -> bool:

@@ -2,25 +2,43 @@
 
 import logging
 import threading
+from dataclasses import dataclass
 from time import monotonic
 
 from supervisor import SandboxError
 from supervisor.daemon.backend import Backend, Chunk, LaneLost, Status, StoreError
-from supervisor.daemon.catalog import Broken, Spec
+from supervisor.daemon.catalog import Broken, Entry, Pending, Spec
+from supervisor.daemon.intake import Intake
 from supervisor.daemon.life import Failed, Life, Post
 from supervisor.daemon.plugin import describe
 from supervisor.daemon.policy import Policy
+from supervisor.daemon.quota import Quota
 from supervisor.daemon.reporter import Reporter
 from supervisor.daemon.restarts import Restarts
+from supervisor.daemon.tally import Tally
 
 _IDLE_SECONDS = (0.01, 0.2)  # the shortest and the longest wait for more input
 _SETTLED_SECONDS = 10  # a plugin that has lived this long, and has nothing to do, is no longer dying
 _GRACE_SECONDS = 10  # to end in, beyond the last message and the final timer
 
 
+@dataclass(frozen=True)
+class Removed:
+    """A plugin that went while no worker was running it. All that is left to do is to say so."""
+
+    name: str
+
+
 class Worker(threading.Thread):
     def __init__(
-        self, entry: Spec | Broken, partition: int, token: str, backend: Backend, policy: Policy, is_json: bool
+        self,
+        entry: Entry | Removed,
+        partition: int,
+        token: str,
+        backend: Backend,
+        policy: Policy,
+        is_json: bool,
+        tally: Tally,
     ) -> None:
         super().__init__(name=f"plugin-{entry.name}-{partition}", daemon=True)
         self.entry, self.token = entry, token  # the daemon changes `entry` when the plugin's files change
@@ -29,12 +47,12 @@ class Worker(threading.Thread):
         self.fatal: BaseException | None = None
         self._backend = backend
         self._leaving = threading.Event()
-        self._patience = 0.0
-        self._time_limit = entry.config["time_limit"] or _GRACE_SECONDS if isinstance(entry, Spec) else 0
+        self._left_at = 0.0
         self._farewell: tuple[str, bool] = ("down", False)
-        self._lane = backend.lane(entry.name, partition, token, self._leaving)
-        self._reporter = Reporter(self._lane, entry.name, partition if backend.is_partitioned else None)
-        self._post = Post(self._lane, is_json, self._reporter, Restarts(policy.restarts))
+        self._lane = lane = backend.lane(entry.name, partition, token, self._leaving)
+        self._reporter = reporter = Reporter(lane, entry.name, partition if backend.is_partitioned else None, tally)
+        quota = Quota(lane, policy.quota_of(entry.name))
+        self._post = Post(lane, is_json, reporter, Restarts(policy.restarts), Intake(lane, reporter), quota)
         self._life: Life | None = None
 
     @property
@@ -44,18 +62,12 @@ class Worker(threading.Thread):
     def leave(self, condition: str, fire_timer: bool) -> None:
         """Commit and end, soon. Call this again until it has."""
         if not self._leaving.is_set():
-            self._farewell = condition, fire_timer
-            self._patience = monotonic() + _GRACE_SECONDS + 2 * self._time_limit
+            self._farewell, self._left_at = (condition, fire_timer), monotonic()
             self._leaving.set()
-        elif monotonic() > self._patience and self._life:
-            self._life.plugin.sandbox.stop("it did not finish in time")  # what it had not committed is replayed later
-
-    def mark_removed(self) -> None:
-        """For a worker that had already ended when its plugin was removed."""
-        try:
-            self._reporter.enter("removed")
-        except LaneLost:
-            pass  # the partition's next owner has its own view
+        elif self._life:
+            plugin = self._life.plugin
+            if monotonic() > self._left_at + _GRACE_SECONDS + 2 * (plugin.spec.config["time_limit"] or _GRACE_SECONDS):
+                plugin.sandbox.stop("it did not finish in time")  # what it had not committed is replayed later
 
     def run(self) -> None:
         try:
@@ -66,16 +78,25 @@ class Worker(threading.Thread):
         except BaseException as error:
             self.fatal = error
         finally:
+            self._reporter.close()
             self._lane.close()
 
     def _supervise(self) -> str:
         """Returns the condition to be left in."""
         reporter, restarts = self._reporter, self._post.restarts
-        if isinstance(self.entry, Broken):
-            self._lane.load()  # so that it is owed the input from here on, once it is mended
-            reporter.complain(logging.ERROR, "cannot start", self.entry.reason)
+        if isinstance(self.entry, Broken | Pending):
+            self._lane.load()  # so that it is owed the input from here on, whenever it starts
+        while isinstance(entry := self.entry, Pending):
+            reporter.enter("starting")
+            if self._leaving.wait(_IDLE_SECONDS[0]):
+                return self._farewell[0]
+        self.tried = entry
+        if isinstance(entry, Removed):
+            return "removed"
+        if isinstance(entry, Broken):
+            reporter.complain(logging.ERROR, "cannot start", entry.reason)
             return "failed"
-        self._spec = self.entry
+        self._spec = entry
         while True:
             try:
                 return self._live()
@@ -113,24 +134,25 @@ class Worker(threading.Thread):
         while not self._leaving.is_set():
             if self.entry != self.tried:
                 self._reload(life)
+            is_ending = self._backend.is_ending()  # asked first, or the last lines could slip in between
             if chunk is None or done == len(chunk.lines):
-                is_ending = self._backend.is_ending()  # asked first, or the last lines could slip in between
-                chunk, done = self._lane.read(self._spec.config["input_limit"]), 0
-                if chunk is None and is_ending:
-                    life.finish(again=False)
-                    return "finished"
+                chunk, done = self._post.intake.read(self._spec.config["input_limit"]), 0
                 if chunk is not None:
                     life.ledger.note_gap(chunk)
-            if chunk is not None:
+            has_room = life.has_room()
+            if is_ending and (condition := self._end(life, chunk, has_room)):
+                return condition
+            self._show_condition(life, has_room)
+            if chunk is not None and has_room:
                 done, idle = life.process(chunk, done), _IDLE_SECONDS[0]
                 if life.has_stopped_itself:
                     life.commit()
                     return "stopped"
-            if ticker.take():
+            if ticker.take() and life.has_room():
                 life.fire_timer(shutdown=False)
             life.commit_if_due()
             self._reporter.send()
-            if chunk is None:
+            if chunk is None or not has_room:
                 if error := life.plugin.sandbox.error:
                     raise error
                 if not life.ledger.is_dirty and monotonic() > born + _SETTLED_SECONDS:
@@ -144,13 +166,40 @@ class Worker(threading.Thread):
             life.commit()
         return condition
 
+    def _end(self, life: Life, chunk: Chunk | None, has_room: bool) -> str | None:
+        """For when no more input will come, and so nothing is waited for: the condition to end in, if it is time."""
+        intake = self._post.intake
+        if chunk is None and intake.obstacle is None and (has_room or not life.owes_final_timer):
+            life.finish(again=False)
+            return "finished"
+        if not has_room:
+            self._show_condition(life, has_room)
+            return "paused"
+        if intake.is_stuck:
+            life.commit()
+            return "failed"
+        return None
+
+    def _show_condition(self, life: Life, has_room: bool) -> None:
+        reporter, quota = self._reporter, self._post.quota
+        condition = "paused" if not has_room else "waiting" if self._post.intake.obstacle else "running"
+        if not has_room:
+            reporter.show_progress(life.ledger.progress)  # its lag grows
+        if condition != self.status.condition:
+            if not has_room:
+                reason = f"its output has reached its quota ({quota.used} of {quota.limit} bytes); move some away"
+                reporter.complain(logging.WARNING, "paused", reason)
+            elif self.status.condition == "paused":
+                reporter.log.info("goes on: its output is below its quota again")
+            reporter.enter(condition)
+
     def _reload(self, life: Life) -> None:
         """Move to the new version, or say why the old one stays."""
         entry = self.entry
         try:
             if isinstance(entry, Broken):
                 raise Failed(entry.reason)
-            if entry != self._spec:
+            if isinstance(entry, Spec) and entry != self._spec:
                 life.replace(entry)
                 self._spec = entry
                 self._reporter.log.info("reloaded")
