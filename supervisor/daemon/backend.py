@@ -129,7 +129,7 @@ class Backend(Protocol):
         """Whether every partition has been released as done."""
 
     def plugins_on(self, partition: int) -> list[str]:
-        """The plugins that have a status on an assigned partition. It does not wait."""
+        """The plugins that have a status on an assigned partition; removed ones may be left out. It does not wait."""
 
     def lane(self, plugin: str, partition: int, token: str, hurry: threading.Event) -> Lane:
         """Once `hurry` is set, the lane gives up with LaneLost where it would have waited."""

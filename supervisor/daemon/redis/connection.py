@@ -91,7 +91,7 @@ class Connection:
         try:
             result = action(client)
         except redis.RedisError as error:
-            if cause := lasting_cause(error):
+            if cause := lasting_cause(error, client.connection_pool.connection_kwargs):
                 raise StoreError(printable(f"Redis at {self.address} refused: {cause}")) from None
             if client is self._client:  # after a failover, only a new connection reaches the new primary
                 self._client = self._new_client()

@@ -87,8 +87,7 @@ def test_a_daemon_goes_back_with_a_redis_that_has_lost_commits(new_server, rig_o
     rig.feed([{"n": 1}])
     daemon = rig.start()
     wait_until(lambda: rig.output("p"))
-    with rig.client.pipeline() as pipeline:
-        pipeline.xadd("s:0", {"data": '{"n": 2}'}).execute()
+    rig.feed([{"n": 2}])
     rig.client.save()
     rig.feed([{"n": "lost"}])
     wait_until(lambda: len(rig.output("p")) == 3)
@@ -137,7 +136,7 @@ def test_each_reply_of_a_redis_in_trouble_is_waited_out(server):
     def cause(reply):
         with pytest.raises(redis.RedisError) as raised:
             server.client.eval("return redis.error_reply(ARGV[1])", 0, reply)
-        return lasting_cause(raised.value)
+        return lasting_cause(raised.value, {})
 
     codes = ["BUSY", "CLUSTERDOWN", "LOADING", "MASTERDOWN", "MISCONF", "NOREPLICAS", "OOM", "READONLY", "TRYAGAIN"]
     assert [code for code in codes if cause(f"{code} not now")] == []
@@ -172,7 +171,7 @@ def test_a_bad_certificate_or_password_is_an_error(new_server, tmp_path):
     url = f"{trusting}&ssl_certfile={certificate}&ssl_keyfile={key}"
 
     def ping(url):
-        return Connection(url).persist(lambda client: client.ping(), threading.Event())
+        return Connection(url).attempt(lambda client: client.ping())
 
     assert ping(url)
     for wrong, cause in (
@@ -181,6 +180,7 @@ def test_a_bad_certificate_or_password_is_an_error(new_server, tmp_path):
         (url.replace("ours.crt", "ours.key", 1), "TLS failed"),
         (url.replace("ours.key", "other.key"), "TLS failed"),
         (trusting, "certificate required"),
+        (url.replace("file=" + str(tmp_path / "ours"), "file=" + str(tmp_path / "other")), "unknown ca"),
         (url.replace("horse", "mule"), "password"),
         (url.replace(f":{server.PASSWORD}@", ""), "password"),
     ):
