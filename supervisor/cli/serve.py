@@ -17,7 +17,7 @@ from supervisor.cli import exits
 from supervisor.cli.options import StrictCommand, warn_if_given
 from supervisor.daemon.backend import Backend, Status
 from supervisor.daemon.notices import warnings_routed
-from supervisor.text import printable
+from supervisor.data.text import printable
 
 if TYPE_CHECKING:
     from supervisor.daemon.redis.connection import Connection

@@ -17,8 +17,8 @@ from supervisor import Config, ConfigError, SandboxError, templates
 from supervisor.daemon import matcher, notices
 from supervisor.daemon.configs import ConfigReader, Reading
 from supervisor.daemon.policy import PATH_GRANTS, Policy, check_number, folder_of, is_within
+from supervisor.data.text import printable
 from supervisor.templates.lookup import find_template
-from supervisor.text import printable
 
 _log = logging.getLogger("supervisor.daemon")
 _NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,99}")

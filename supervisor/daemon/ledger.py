@@ -9,7 +9,7 @@ from supervisor.daemon.plugin import DONE, NOT_RUN, UNMATCHED, Fault, Plugin, js
 from supervisor.daemon.quota import LINE_OVERHEAD
 from supervisor.daemon.reporter import Reporter
 from supervisor.daemon.tally import FAILURE, GAP, REJECTION, Tally
-from supervisor.text import printable
+from supervisor.data.text import printable
 
 _QUOTED_BYTES = 4096
 

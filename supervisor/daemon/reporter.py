@@ -5,7 +5,7 @@ from time import monotonic
 from supervisor.daemon.backend import Lane, Progress, Status
 from supervisor.daemon.logs import plugin_logger
 from supervisor.daemon.tally import Tally, TallyLog
-from supervisor.text import printable
+from supervisor.data.text import printable
 from supervisor.usage import Usage
 
 _REPORT_SECONDS = 1.0

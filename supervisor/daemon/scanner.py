@@ -6,7 +6,7 @@ from pathlib import Path
 
 from supervisor.daemon.catalog import Catalog, Entry
 from supervisor.daemon.policy import Policy
-from supervisor.text import printable
+from supervisor.data.text import printable
 
 _log = logging.getLogger("supervisor.daemon")
 _RESCAN_SECONDS = 2.0  # makes up for a change that no event tells of: a swapped link, a lost event, a network share

@@ -4,7 +4,7 @@ import logging
 from collections import Counter
 from time import monotonic
 
-from supervisor.text import printable
+from supervisor.data.text import printable
 
 REJECTION, FAILURE, GAP = "rejection", "failure", "gap"
 

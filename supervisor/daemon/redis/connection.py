@@ -17,7 +17,7 @@ from redis.retry import Retry
 from supervisor import ConfigError
 from supervisor.daemon.backend import LaneLost, StoreError
 from supervisor.daemon.redis.faults import lasting_cause
-from supervisor.text import printable
+from supervisor.data.text import printable
 
 T = TypeVar("T")
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from supervisor import ConfigError
 from supervisor.daemon import jsontext
-from supervisor.text import wide_encoding
+from supervisor.data.text import wide_encoding
 
 LONGEST_LINE = 16 << 20
 

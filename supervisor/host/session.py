@@ -1,0 +1,301 @@
+"""One sandbox, as both faces see it: all but the waiting, which `blocking` and `awaiting` add (see `waiting`).
+
+A job's caller has the sandbox's turn, unless the job says that anyone may run it.
+"""
+
+import copy
+import functools
+import logging
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import suppress
+from math import inf
+from time import monotonic
+from typing import IO, Any
+
+from supervisor import ipc, usage
+from supervisor.data import stateformat
+from supervisor.data.text import lua_source, printable
+from supervisor.errors import ConversionError, LuaError, SandboxTerminated, StateError
+from supervisor.host import launcher, outcomes
+from supervisor.host.batches import Batch
+from supervisor.host.protocol import Conversation
+from supervisor.host.recipe import Recipe, Script, StrPath
+from supervisor.host.startup import Blueprint
+from supervisor.host.state import StateFile
+from supervisor.host.waiting import Descriptor, T
+
+_LOGGER = logging.getLogger("supervisor")
+_REMEMBERED_NOTICES = 1000
+_SLOW_TO_DIGEST = 1 << 20
+
+
+class Session(ABC):
+    def __init__(self, recipe: Recipe, state_file: StrPath | None = None) -> None:
+        self.config, self.settings = recipe.config, recipe.config.values
+        self._logger = recipe.logger or _LOGGER
+        self.blueprint = Blueprint(recipe.pattern, recipe.config, recipe.functions)
+        self.talk = Conversation(self.blueprint, recipe.config, self._logger)
+        self.child: launcher.ChildProcess  # once it is launched
+        self.walls: frozenset[str] = frozenset()
+        self.is_launched = self.is_over = False
+        self._script, self._source, self._state_path = recipe.script, recipe.source, state_file
+        self._state_file: StateFile | None = None
+        self._error: SandboxTerminated | None = None
+        self._has_started_up = False
+        self._notices: set[bytes] = set()
+
+    # What a face adds
+
+    @abstractmethod
+    async def ask(
+        self,
+        request: ipc.Message,
+        results: list[Any] | None = None,
+        extra: tuple[float, int] | None = None,
+        meanwhile: Callable[[], None] | None = None,
+    ) -> Any:
+        """The child's reply; see `Conversation.begin`. `meanwhile` is work that may be done while the child runs."""
+
+    @abstractmethod
+    async def wait(self, descriptor: Descriptor | None, deadline: float) -> None:
+        """A `waiting.Wait`."""
+
+    @abstractmethod
+    async def offload(self, action: Callable[[], T]) -> T:
+        """Run `action` where it may block."""
+
+    @abstractmethod
+    def error(self) -> SandboxTerminated | None:
+        """What ended the sandbox, also if the child died while nobody was talking to it."""
+
+    def _close_pipes(self) -> None:
+        self.child.close_pipes()
+
+    # Its condition
+
+    def is_alive(self) -> bool:
+        return self.is_launched and not self.is_over and not self.child.has_exited()
+
+    def _has_died_idle(self) -> bool:
+        """A call that is running finds out for itself."""
+        is_idle = self.talk.request is None and not self.talk.depth
+        return self.is_launched and not self.is_over and is_idle and self.child.has_exited()
+
+    def usage(self) -> usage.Usage:
+        (instructions, most_instructions, *kib), base, output, most_output = self.talk.meters()
+        memory, most_memory = (max(0, int(reading * 1024) - base) for reading in kib)
+        process = usage.measure(self.child.pid) if self.error() is None and self.is_alive() else None
+        fate = self.child.fate if self.is_launched else None
+        return usage.Usage(
+            usage.Meter(memory, most_memory, self.settings["memory_limit"]),
+            usage.Meter(int(instructions), int(most_instructions), self.settings["instruction_limit"]),
+            usage.Meter(output, most_output, self.settings["output_limit"]),
+            *(process or (fate[1:] if fate else (0.0, 0))),
+        )
+
+    # Requests
+
+    def execute_request(
+        self, code: str | bytes, args: tuple[Any, ...], name: str | None, expression: bool = False
+    ) -> ipc.Execute:
+        name = os.fspath(name or ("eval" if expression else "script"))
+        source = lua_source(code, name, expression=expression)
+        if len(source) > (self.settings["message_limit"] or inf) and len(source) > ipc.READ_SIZE:
+            raise ConversionError(
+                f"{name}: the code is larger than message_limit ({self.settings['message_limit']} bytes)"
+            )
+        request = ipc.Execute(source, b"@" + os.fsencode(name), self.talk.packer().arguments(args), False)
+        if not expression and not self._has_started_up:
+            request.is_startup = self._has_started_up = True
+        self.talk.errors.remember(name, source)
+        return request
+
+    async def open(self, warm_up: bool = False) -> None:
+        """With `warm_up`, the child also takes the page faults of a first call now, while nobody waits."""
+        try:
+            request = None
+            if self._script is not None:
+                script = self._script
+                if not isinstance(script, Script):
+                    script = await self.offload(functools.partial(Script.read, script, self.config))
+                request = self.execute_request(script.code, (), script.name)
+            elif self._source is not None:
+                request = self.execute_request(self._source, (), None)
+            self._script = self._source = None
+            if self._state_path is not None:
+                await self.offload(functools.partial(self._hold_state_file, self._state_path))
+            await self._start()
+            if request is not None:
+                with suppress(ConversionError):  # of what the script returned, which nobody asked for
+                    await self.ask(request)
+            if self._state_file is not None:
+                await self._restore_file(self._state_file)
+            if warm_up:
+                await self.ask(ipc.Execute(b"local t = {...} return t", b"=warm", [1], False))
+        except BaseException as cause:
+            self.condemn(None)
+            await self.end(cause)
+            raise
+
+    async def _start(self) -> None:
+        blueprint = self.blueprint
+        if blueprint.is_slow_to_prepare():
+            await self.offload(blueprint.prepare)
+        else:
+            blueprint.prepare()
+        start = blueprint.start()
+        await self.launch()
+        self.walls = blueprint.walls_in_force(await self.ask(start, None, (blueprint.extra_seconds, 0)))
+
+    async def launch(self) -> None:
+        self.child = await launcher.launch(self.settings["lua"], self.wait)
+        self.is_launched = True
+
+    async def run_once(self, code: str | bytes, args: tuple[Any, ...], output: IO[bytes] | None) -> Any:
+        """For `run`: the result of `code`, with its output written out however it ends."""
+        self._has_started_up = True
+        request = self.execute_request(code, args, None)
+        try:
+            return (await self.ask(request)).value
+        except SandboxTerminated as error:
+            if output is not None:
+                output.write(error.output)
+            raise
+        finally:
+            if (output is not None or self.settings["allow_write"]) and not self.is_over:
+                data = await self.take_output()
+                if output is not None:
+                    output.write(data)
+
+    async def run_batch(
+        self, name: str, batch: Batch, keep_going: bool, meanwhile: Callable[[], None] | None = None
+    ) -> None:
+        started = monotonic()
+        try:
+            if batch.items:
+                await self.ask(batch.request(name, keep_going), batch.outcomes, None, meanwhile)
+        except SandboxTerminated as error:
+            batch.note_death(error)
+        batch.seconds = monotonic() - started
+
+    async def take_output(self) -> bytes:
+        reply = await self.ask(ipc.TakeOutput(), None, (0, self.settings["output_limit"] or ipc.MAX_FRAME))
+        data: bytes = reply.data
+        return data
+
+    async def put_away(self) -> None:
+        """What must be done before an orderly end."""
+        if self._has_died_idle():
+            await self.end(launcher.ChildGone())
+        if self.settings["allow_write"] and self.is_alive():
+            await self.take_output()  # which flushes the script's files
+        if self._state_file is not None and self.is_alive():
+            await self.save()
+
+    # State
+
+    def _hold_state_file(self, path: StrPath) -> None:
+        self._state_file = StateFile(path)
+
+    def state_allowance(self) -> tuple[float, int]:
+        memory_limit = self.settings["memory_limit"]
+        return 10 + memory_limit / (1 << 20) if memory_limit else inf, stateformat.size_allowance(memory_limit)
+
+    async def snapshot(self) -> bytes:
+        allowance = self.state_allowance()
+        reply = await self.ask(ipc.Capture(allowance[1]), None, allowance)
+        self._log_notices("saving", reply.notices)
+        return await self._digest(stateformat.seal, reply.data)
+
+    async def restore(self, data: bytes) -> bool:
+        if not isinstance(data, bytes | bytearray | memoryview):
+            raise TypeError(f"state must be bytes, not {type(data).__name__}")
+        if self.talk.depth:
+            raise StateError("state cannot be restored from inside a host function")
+        allowance = self.state_allowance()
+        if len(data) > allowance[1] + stateformat.HEADER_SIZE:
+            raise StateError(f"the state is larger than {allowance[1]} bytes, the allowance for this memory_limit")
+        request = ipc.Restore(*await self._digest(stateformat.unseal, bytes(data)))
+        reply = await self.ask(request, None, (allowance[0], 0))
+        self._log_notices("restoring", reply.notices)
+        if not reply.versions_match:
+            self._logger.warning("state was not restored: it was saved under another _PRESERVATION_VERSION")
+        return bool(reply.versions_match)
+
+    async def _digest(self, step: Callable[[bytes], T], data: bytes) -> T:
+        return step(data) if len(data) < _SLOW_TO_DIGEST else await self.offload(functools.partial(step, data))
+
+    async def _restore_file(self, file: StateFile) -> None:
+        data = await self.offload(functools.partial(file.read, self.state_allowance()[1] + stateformat.HEADER_SIZE))
+        if data is None:
+            return
+        try:
+            restored = await self.restore(data)
+        except (StateError, LuaError) as error:
+            raise StateError(f"{file.path}: {error}") from None
+        if not restored:
+            await self.offload(functools.partial(file.write, data, ".previous"))
+            self._logger.warning("the former state is kept as %s.previous", file.path)
+
+    async def save(self) -> None:
+        if self._state_file is None:
+            raise StateError("this sandbox has no state_file to save to; snapshot() gives its state as bytes")
+        await self.offload(functools.partial(self._state_file.write, await self.snapshot()))
+
+    def _log_notices(self, doing: str, notices: list[bytes]) -> None:
+        """Each once, since a daemon saves the same state again and again."""
+        for notice in (notice[:1000] for notice in notices[:32]):
+            if notice not in self._notices and len(self._notices) < _REMEMBERED_NOTICES:
+                self._notices.add(notice)
+                self._logger.warning("%s state: %s", doing, printable(notice))
+
+    # Ends
+
+    def condemn(self, error: SandboxTerminated | None) -> None:
+        """Settle why the sandbox ends, unless that is settled, and kill the child. Anyone may."""
+        if not self.is_over:
+            self._error, self.is_over = error, True
+        if self.is_launched:
+            self.child.kill()
+
+    async def end(self, cause: BaseException | None) -> BaseException:
+        """End the sandbox and free all that it holds. Returns what to raise in place of `cause`."""
+        is_ours = isinstance(cause, SandboxTerminated | launcher.ChildGone | launcher.Overdue)
+        if self.is_launched and self.child.is_foreign:
+            self.condemn(SandboxTerminated("the sandbox belongs to the process that started it, not to its fork"))
+        if self.is_over or cause is None:
+            is_ours = isinstance(cause, Exception)
+            self.condemn(None)
+        elif isinstance(cause, launcher.Overdue):
+            self.condemn(self.talk.overdue())
+        elif isinstance(cause, SandboxTerminated):
+            self.condemn(copy.copy(cause))
+        elif not isinstance(cause, launcher.ChildGone):
+            self.condemn(SandboxTerminated(f"the sandbox was killed because of {type(cause).__name__} in the host"))
+        try:
+            if self.is_launched:
+                self._close_pipes()
+                if not isinstance(cause, GeneratorExit):  # a coroutine that is being closed may wait no more
+                    await self.child.reap(self.wait)
+        finally:
+            if not self.is_over:
+                self.condemn(outcomes.death(self.child.fate or launcher.UNKNOWN_FATE, self.settings))
+            if self.is_launched:
+                self.child.let_go()
+            if self._state_file is not None:
+                self._state_file.release()
+        return self._ended() if is_ours or cause is None else cause
+
+    def _ended(self) -> SandboxTerminated:
+        """The exception for one more use of a sandbox that is over."""
+        if self._error is None:
+            return SandboxTerminated("the sandbox is closed")
+        error = copy.copy(self._error)
+        error.index = None
+        return error
+
+
+def stopped(reason: str | None) -> SandboxTerminated:
+    return SandboxTerminated(f"the sandbox was stopped: {reason}" if reason else "the sandbox was stopped")
