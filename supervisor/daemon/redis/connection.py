@@ -66,8 +66,10 @@ class Connection:
             self.address = parts.path if parts.scheme == "unix" else f"{parts.hostname}:{parts.port or 6379}"
         except (ValueError, TypeError, redis.RedisError):
             raise ConfigError("--redis must be a URL such as redis://:PASSWORD@HOST:6379/0, percent-encoded") from None
+        options = self._client.connection_pool.connection_kwargs
+        self._tls = options if parts.scheme == "rediss" else None
         for option in _TLS_FILES:
-            path = self._client.connection_pool.connection_kwargs.get(option)
+            path = options.get(option)
             if path and not os.access(path, os.R_OK):
                 raise ConfigError(f"--redis: {option} names {path}, which is missing or cannot be read")
         sources = {path.stem: path.read_bytes() for path in Path(__file__).with_name("scripts").glob("*.lua")}
@@ -91,7 +93,7 @@ class Connection:
         try:
             result = action(client)
         except redis.RedisError as error:
-            if cause := lasting_cause(error, client.connection_pool.connection_kwargs):
+            if cause := lasting_cause(error, self._tls):
                 raise StoreError(printable(f"Redis at {self.address} refused: {cause}")) from None
             if client is self._client:  # after a failover, only a new connection reaches the new primary
                 self._client = self._new_client()

@@ -25,15 +25,15 @@ _TLS_REFUSALS = re.compile(r"CERTIFICATE|UNKNOWN_CA|HANDSHAKE_FAILURE|DECRYPT_ER
 _ALERT_SECONDS = 1
 
 
-def lasting_cause(error: exceptions.RedisError, options: Mapping[str, Any]) -> str | None:
-    """What is wrong, if waiting would not help. `options` are those of the connection."""
+def lasting_cause(error: exceptions.RedisError, tls: Mapping[str, Any] | None = None) -> str | None:
+    """What is wrong, if waiting would not help. `tls` has the options of a connection that uses it."""
     if isinstance(error, exceptions.AuthenticationError | exceptions.AuthorizationError):
         return f"{error} (check the user and the password in the URL)"
     if isinstance(error, exceptions.AskError):
         return f"it redirects to another node of its cluster ({error}), and redirections are not followed"
     cause = error.__cause__ or error.__context__
-    if isinstance(cause, ssl.SSLEOFError):
-        cause = _alert(options)
+    if tls and isinstance(cause, ssl.SSLEOFError | ConnectionResetError | BrokenPipeError):
+        cause = _alert(tls)
     if isinstance(cause, ssl.SSLError) and _TLS_REFUSALS.search(str(cause)):
         return f"TLS failed: {cause} (check the host name, and ssl_ca_certs, ssl_certfile and ssl_keyfile in the URL)"
     return None if isinstance(error, _PASSING) or _PASSING_CODE.match(str(error)) else str(error)

@@ -136,7 +136,7 @@ def test_each_reply_of_a_redis_in_trouble_is_waited_out(server):
     def cause(reply):
         with pytest.raises(redis.RedisError) as raised:
             server.client.eval("return redis.error_reply(ARGV[1])", 0, reply)
-        return lasting_cause(raised.value, {})
+        return lasting_cause(raised.value)
 
     codes = ["BUSY", "CLUSTERDOWN", "LOADING", "MASTERDOWN", "MISCONF", "NOREPLICAS", "OOM", "READONLY", "TRYAGAIN"]
     assert [code for code in codes if cause(f"{code} not now")] == []
