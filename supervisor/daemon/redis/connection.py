@@ -77,6 +77,7 @@ class Connection:
         self._scripts = {name: self._client.register_script(shared + source) for name, source in sources.items()}
         self._hint = "" if parts.scheme == "unix" else " (rediss:// is for a server with TLS, redis:// for one without)"
         self._is_away = False
+        self._retrying: set[int] = set()  # threads; a full Redis refuses some writes and takes others
         self._run = b""
         self._asked_at: dict[int, float] = {}  # by each thread that is waiting for an answer
         self._answered_at = 0.0
@@ -115,18 +116,22 @@ class Connection:
     def persist(self, action: Callable[[Any], T], hurry: threading.Event) -> T:
         """Try until it works, or raise LaneLost if `hurry` is set while Redis is away."""
         delay = _DELAYS[0]
-        while True:
-            try:
-                return self.attempt(action)
-            except Away as away:
-                self.note(away)
-            if hurry.wait(delay):
-                raise LaneLost
-            delay = min(2 * delay, _DELAYS[1])
+        try:
+            while True:
+                try:
+                    return self.attempt(action)
+                except Away as away:
+                    self._retrying.add(threading.get_ident())
+                    self.note(away)
+                if hurry.wait(delay):
+                    raise LaneLost
+                delay = min(2 * delay, _DELAYS[1])
+        finally:
+            self._retrying.discard(threading.get_ident())
 
     def note_health(self, run: bytes) -> None:
         """Redis has taken a write, in this run of a server. A read proves nothing, since a replica answers it."""
-        if self._is_away:
+        if self._is_away and not self._retrying:
             self._is_away = False
             _log.info("Redis at %s is back", self.address)
         if self._run and run != self._run:

@@ -104,10 +104,10 @@ class Leases:
                 rank, daemons, run = self._connection.run(
                     "attend", [self._attendance], [self._name, lifetime], self._closing
                 )
-                self._connection.note_health(run)
                 try:
                     self._balance(len(self._keys) // daemons + (rank < len(self._keys) % daemons), lifetime)
                     self._connection.attempt(self._note_drained)
+                    self._connection.note_health(run)
                 except Away as away:
                     self._connection.note(away)
                 self._wake.wait(self._seconds / _BEATS)
