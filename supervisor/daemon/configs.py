@@ -104,10 +104,10 @@ def _fill(reading: Reading, path: Path) -> None:
 
 def near_misses(keys: Iterable[str]) -> list[str]:
     """A warning for each of `keys` that looks like a slip for one of the daemon's own."""
-    found = []
+    found, settings = [], Config()
     for key in keys:
         letters = re.sub(r"[\W_]", "", key[:100].lower())
-        if key in DAEMON_KEYS or key in Config():
+        if key in DAEMON_KEYS or key in settings:
             continue
         if letters == "outputquota":
             found.append(f"{key!r} is only passed to the script; a quota is set under [quotas] in the policy")

@@ -17,7 +17,7 @@ class Scanner:
     def __init__(self, directory: Path, policy: Policy, ignored: list[Path]) -> None:
         self.entries: dict[str, Entry] = {}  # replaced, never changed
         self.failure: BaseException | None = None
-        self.directory = directory
+        self.directory, self._policy = directory, policy
         self._changed, self._over = threading.Event(), threading.Event()
         self._catalog = Catalog(directory, policy, ignored, on_change=self._changed.set)
         self._threads: list[threading.Thread] = []
@@ -33,6 +33,8 @@ class Scanner:
         self._scan()
         if not self.entries:
             _log.warning("%s holds no NAME.cfg or NAME.toml, and so no plugin", self.directory)
+        for name in sorted(self._policy.own_quotas.keys() - self.entries.keys()):
+            _log.warning("the policy has a quota for %r, and there is no such plugin", name)
         self._threads.append(threading.Thread(target=self._keep_scanning, args=(watch,), name="scanner", daemon=True))
         if watch:
             self._threads.append(threading.Thread(target=self._watch, name="watcher", daemon=True))

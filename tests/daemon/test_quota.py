@@ -12,7 +12,7 @@ FINAL = "function timer_event() inject_message({ n = 'final' }) end"
 
 
 def test_a_plugin_pauses_at_its_quota_and_goes_on_when_room_is_made(rig, kind):
-    policy = write(rig.home / "policy.toml", "[quotas]\noutput = '60kB'\nplugins = { trusted = 0 }")
+    policy = write(rig.home / "policy.toml", "[quotas]\noutput = '60kB'\nplugins = { trusted = 0, gredy = 0 }")
     rig.plugin("greedy", PADDING, "quotas = { output = 0 }")
     rig.plugin("trusted", PADDING)
     rig.feed({"n": n} for n in range(80))
@@ -27,7 +27,7 @@ def test_a_plugin_pauses_at_its_quota_and_goes_on_when_room_is_made(rig, kind):
         rig.client.xtrim("{s0:0}:out:greedy", 0, approximate=False)
     wait_until(lambda: len(first + rig.output("greedy")) >= 80)
     assert (stop(daemon), [line["n"] for line in first + rig.output("greedy")]) == (0, list(range(80)))
-    assert (rig.log().count("paused"), rig.log().count("goes on")) == (1, 1)
+    assert (rig.log().count("paused"), rig.log().count("goes on"), rig.log().count("quota for 'gredy'")) == (1, 1, 1)
 
 
 def test_rejections_and_timers_count_and_once_does_not_wait_for_room(files):

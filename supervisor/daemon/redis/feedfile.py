@@ -22,6 +22,7 @@ _PACKED = {
     b"PK\x03\x04": ("a zip archive", "unzip -p"),
     b"\x1f\x8b": ("compressed twice", "zcat"),
 }
+_UNMARKED: dict[tuple[bool, ...], str] = {(True, False) * 2: "utf-16le", (False, True) * 2: "utf-16be"}  # by NULs
 _HEAD_BYTES = 5
 _ARRAY = re.compile(rb"\[\s*(\{|\]?$)")
 
@@ -61,6 +62,8 @@ class FeedFile:
             raise self._refusal("a JSON array, not one object to a line", "jq -c '.[]'")
         if first.startswith(b"{") and second.startswith((b'"', b"}", b",")):
             raise self._refusal("pretty-printed JSON, not one object to a line", "jq -c .")
+        if b"\r" in first and _is_object(first.partition(b"\r")[0]):
+            raise self._refusal("text whose lines end in CR alone", r"tr '\r' '\n'")
 
     def _refusal(self, what: str, remedy: str) -> ConfigError:
         return ConfigError(f"{self.name} is {what}; pass it through `{remedy}`")
@@ -73,7 +76,7 @@ class FeedFile:
             if raw.head.startswith(mark):
                 raise self._refusal(*refusal)
         encoding = wide_encoding(raw.head)
-        if not encoding and (unmarked := {b"a0a0": "utf-16le", b"0a0a": "utf-16be"}.get(_shape(raw.head[:4]))):
+        if not encoding and (unmarked := _UNMARKED.get(tuple(map(bool, raw.head[:4])))):
             raise self._refusal("UTF-16 without a byte-order mark", f"iconv -f {unmarked} -t utf-8")
         return io.TextIOWrapper(io.BufferedReader(raw), encoding or "utf-8", "surrogateescape", newline="\n")
 
@@ -100,10 +103,6 @@ class _TooLong(bytes):
 
 def _is_cut(text: str) -> bool:
     return len(text) == LONGEST_LINE and not text.endswith("\n")
-
-
-def _shape(head: bytes) -> bytes:
-    return bytes(ord("a") if byte else ord("0") for byte in head)
 
 
 def _is_object(line: bytes) -> bool:

@@ -65,6 +65,7 @@ def test_gzip_is_read(encoding):
         (json.dumps(EVENTS[0], indent=2).encode(), r"pretty-printed.*jq -c \."),
         (b'{"n": 1,\n "user": 2}', "pretty-printed"),
         (TEXT.encode("utf-16-be"), "iconv -f utf-16be"),
+        (TEXT.replace("\n", "\r").encode(), "CR alone"),
         (bz2.compress(TEXT.encode()), "bzcat"),
         (gzip.compress(TEXT.encode())[:12], "cut short"),
     ],

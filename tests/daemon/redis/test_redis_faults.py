@@ -132,6 +132,20 @@ def test_the_try_after_readonly_is_on_a_new_connection(new_server):
         Connection(replica.url).attempt(lambda client: client.get("k"))
 
 
+def test_a_full_redis_is_said_once_to_be_away_and_once_to_be_back(server, log):
+    connection, hurry = Connection(server.url), threading.Event()
+    server.client.config_set("maxmemory", 1)
+    writer = threading.Thread(target=connection.persist, args=(lambda client: client.set("k", 1), hurry), daemon=True)
+    writer.start()
+    wait_until(lambda: log.messages)
+    connection.note_health(b"")  # as when a lease has been renewed
+    assert len(log.messages) == 1
+    server.client.config_set("maxmemory", 0)
+    writer.join(30)
+    connection.note_health(b"")
+    assert [text.split()[4] for text in log.messages] == ["away:", "back"]
+
+
 def test_each_reply_of_a_redis_in_trouble_is_waited_out(server):
     def cause(reply):
         with pytest.raises(redis.RedisError) as raised:
