@@ -1,6 +1,7 @@
 """Keeps the list of plugins up to date, in threads of its own, so that nothing in the folder holds the daemon up."""
 
 import logging
+import os
 import threading
 from pathlib import Path
 
@@ -68,7 +69,10 @@ class Scanner:
 
     def _scan(self) -> None:
         try:
-            self.entries, self._complaint = self._catalog.scan(wait=False), None
+            entries = self._catalog.scan(wait=False)
+            while Path(os.path.realpath(self.directory)) != self._catalog.home:
+                entries = self._catalog.scan(wait=False)  # the link was swapped, and the old folder may be half gone
+            self.entries, self._complaint = entries, None
         except OSError as error:
             if error.strerror != self._complaint:
                 self._complaint = error.strerror
