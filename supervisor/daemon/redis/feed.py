@@ -53,7 +53,7 @@ class Feeder:
     def _count(self, given: int | None) -> int:
         recorded, present = self._connection.once(lambda client: survey(client, self._stream))
         evident = evident_count(recorded, present)
-        if given and present and (given < evident or given > recorded > 0):
+        if given and (given < evident or (present and given > recorded > 0)):
             self._say(f"warning: {self._stream} has had {evident} partitions; with {given}, keys move from their state")
         count = given or evident or 1
         self._connection.once(record(self._connection, self._stream, count))
