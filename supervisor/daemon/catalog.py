@@ -17,7 +17,6 @@ from supervisor import Config, ConfigError, SandboxError, templates
 from supervisor.daemon import matcher, notices
 from supervisor.daemon.configs import ConfigReader, Reading
 from supervisor.daemon.policy import PATH_GRANTS, Policy, check_number, folder_of, is_within
-from supervisor.data.text import printable
 from supervisor.templates.lookup import find_template
 
 _log = logging.getLogger("supervisor.daemon")
@@ -25,7 +24,6 @@ _NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,99}")
 _LARGEST_CONFIG, _LARGEST_SCRIPT = 256 << 10, 16 << 20
 _MOST_MODULES = 2000
 _SHORTEST_TICK = 0.01
-_MOST_WARNINGS = 20  # about one file, or about stray files in one scan
 _STRAY_SECONDS = 1.0  # for a new script's config to follow it
 
 
@@ -42,6 +40,7 @@ class Spec:
     config: Config = field(compare=False)
     matcher: dict[str, Any] = field(compare=False)
     places: str = ""  # the paths in its config, which change if the plugin folder is a link that is swapped
+    warner: notices.Warner = field(default_factory=notices.Warner, compare=False)
 
 
 @dataclass(frozen=True)
@@ -68,7 +67,7 @@ class _Memory:
     filename: str | None = None  # as its config has it, even if that is broken
     loaded: str | None = None  # the `filename` that it last loaded
     text: bytes | None = None  # of its config; all that follows is of this version
-    warned: set[str] = field(default_factory=set)
+    warner: notices.Warner = field(default_factory=notices.Warner)
     settled: tuple[dict[str, Any], Config] | None = None
 
 
@@ -120,15 +119,13 @@ class Catalog:
         if not reading.is_done.wait(None if wait else 0):
             return memory.entry or Pending(name)
         if memory.text != reading.text:
-            memory.text, memory.warned, memory.settled = reading.text, set(), None
+            memory.text, memory.warner, memory.settled = reading.text, notices.Warner(name), None
         later: list[str] = []  # settling the config repeats its own warnings, and the policy's
         try:
             with notices.gathering(later):
                 config = self._settle(name, reading, memory)
         finally:
-            warnings = dict.fromkeys(reading.warnings + [text for text in later if text not in self._policy.warnings])
-            _log_some([f"{name}: {text}" for text in warnings if text not in memory.warned])
-            memory.warned.update(warnings)
+            memory.warner.say(reading.warnings + [text for text in later if text not in self._policy.warnings])
 
         try:
             source = self._read(self.home / config["filename"], _LARGEST_SCRIPT)
@@ -147,6 +144,7 @@ class Catalog:
             config,
             matcher.parse(config["message_matcher"]),
             repr([config[key] for key in PATH_GRANTS]),
+            memory.warner,
         )
 
     def _settle(self, name: str, reading: Reading, memory: _Memory) -> Config:
@@ -183,7 +181,7 @@ class Catalog:
         }
         due = [name for name, when in self._strays.items() if when <= now]
         self._strays.update(dict.fromkeys(due, inf))
-        _log_some(
+        notices.log_some(
             [f"{name} is not run: no config names it; an empty {name[:-4]}.toml makes it a plugin" for name in due]
         )
 
@@ -218,10 +216,3 @@ class Catalog:
                 status = os.stat(path)
                 modules.append((path, status.st_mtime_ns, status.st_size))
         return tuple(sorted(modules))
-
-
-def _log_some(warnings: list[str]) -> None:
-    for text in warnings[:_MOST_WARNINGS]:
-        _log.warning("%s", printable(text[:1000]))
-    if len(warnings) > _MOST_WARNINGS:
-        _log.warning("%d more warnings like these are left out", len(warnings) - _MOST_WARNINGS)

@@ -17,6 +17,7 @@ from supervisor.daemon import notices
 DAEMON_KEYS = ("filename", "template", "message_matcher", "ticker_interval", "preserve_data", "inject_limit")
 
 _SPELLINGS = {key.replace("_", ""): key for key in DAEMON_KEYS} | {"matcher": "message_matcher"}
+_UNNAMED = re.compile(r"^config(?=:)")  # what `Config.from_lua` calls its text
 _HEAD_START_SECONDS = 0.1  # before the next is run beside it; all at once would starve each other of their time
 _RETRY_SECONDS = 2
 
@@ -86,19 +87,20 @@ def _fill(reading: Reading, path: Path) -> None:
     is_program = path.suffix == ".cfg"
 
     def placed(text: str) -> str:
-        return re.sub(r"^(config(?=:)|)", lambda found: str(path) if found[0] else f"{path}: ", text, count=1)
+        return _UNNAMED.sub(lambda _: str(path), text) if _UNNAMED.match(text) else f"{path}: {text}"
 
     try:
         with notices.gathering(reading.warnings):
             # A program runs later, when something else may stand at its path.
             reading.settings = (Config.from_lua(reading.text) if is_program else Config.from_file(path)).explicit()
-        reading.warnings = [text.removeprefix("config: ") for text in reading.warnings] + near_misses(reading.settings)
+        reading.warnings += near_misses(reading.settings)
     except (ConfigError, ValueError) as error:
         reading.error = placed(str(error)) if is_program else str(error)
     except (SandboxError, OSError) as error:
         reading.error, reading.expires_at = str(error), monotonic() + _RETRY_SECONDS
     except Exception as error:  # no file may end the thread and leave its plugin waiting
         reading.error = f"{path}: it cannot be read: {error!r}"
+    reading.warnings = [_UNNAMED.sub(lambda _: path.name, text) for text in reading.warnings]
     reading.is_done.set()
 
 

@@ -10,7 +10,7 @@ from itertools import accumulate, islice
 from time import monotonic
 
 from supervisor import ConfinementError, LuaError, SandboxError, SandboxTerminated
-from supervisor.daemon import messages
+from supervisor.daemon import messages, notices
 from supervisor.daemon.backend import Chunk, Lane, Progress
 from supervisor.daemon.catalog import Spec
 from supervisor.daemon.intake import Intake
@@ -152,12 +152,16 @@ class Life:
 
     def _start(self, spec: Spec, state: bytes | None) -> Plugin:
         kept = state if spec.config["preserve_data"] else None
+        warnings: list[str] = []  # some slips in a config show only beside its template
         try:
-            return Plugin(spec, kept, self.ledger.progress.payload, self._post.reporter.log)
+            with notices.gathering(warnings):
+                return Plugin(spec, kept, self.ledger.progress.payload, self._post.reporter.log)
         except SandboxError as error:
             if isinstance(error, ConfinementError) or is_outside_kill(error):
                 raise
             raise Failed(describe(error, spec.filename)) from None
+        finally:
+            spec.warner.say(warnings)
 
     def _room(self) -> float:
         return self._post.quota.room() - self.ledger.size

@@ -11,8 +11,29 @@ from supervisor.data.text import printable
 
 _log = logging.getLogger("supervisor.daemon")
 _FOR_DEVELOPERS = (DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning)
-_MOST_REMEMBERED = 1000
+_MOST_AT_ONCE, _MOST_REMEMBERED = 20, 1000
 _thread = threading.local()
+
+
+class Warner:
+    """Logs each warning about one version of a plugin's config once, whichever thread comes upon it."""
+
+    def __init__(self, plugin: str = "") -> None:
+        self._plugin, self._mutex = plugin, threading.Lock()
+        self._said: set[str] = set()
+
+    def say(self, texts: list[str]) -> None:
+        with self._mutex:
+            new = [text for text in dict.fromkeys(texts) if text not in self._said]
+            self._said.update(new)
+        log_some([f"{self._plugin}: {text}" for text in new])
+
+
+def log_some(texts: list[str]) -> None:
+    for text in texts[:_MOST_AT_ONCE]:
+        _log.warning("%s", printable(text[:1000]))
+    if len(texts) > _MOST_AT_ONCE:
+        _log.warning("%d more warnings like these are left out", len(texts) - _MOST_AT_ONCE)
 
 
 @contextmanager

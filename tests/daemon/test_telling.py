@@ -38,10 +38,11 @@ def test_once_ends_with_a_line_for_each_plugin_that_had_trouble(files):
 
 def test_once_fails_if_no_line_was_a_message(new_rig):
     rig = new_rig("redis", partitions=2)
-    rig.plugin("p", ECHO, "message_matcher = 'FALSE'")
+    rig.plugin("p", ECHO, "message_matcher = 'FALSE'\ndisabled_modules = ['oss']")
     rig.feed([b"hello", b"world", b"again"])
     assert (rig.once(), "p: in this run, 3 rejections" in rig.log()) == (1, True)
     assert "--format lines" in rig.log().splitlines()[-1]
+    assert rig.log().count("'oss'") == rig.log().count("p: disabled_modules: 'oss'") == 1  # from either sandbox
     rig.feed([b"hello", {}])
     assert rig.once() == 0
 
@@ -69,7 +70,7 @@ def test_each_slip_is_told_once_for_each_version_and_names_its_plugin(files, log
         catalog = Catalog(files.plugins, policy, [])
         assert [type(entry) for _ in range(2) for entry in catalog.scan().values()] == [Spec] * 6
         assert sorted(" ".join(text.split()[:2]) for text in log.messages) == [
-            *("a: 'memory_limt'", "a: 'message_macher'", "b: 'memory_limt'", "b: f"),
+            *("a: 'memory_limt'", "a: 'message_macher'", "b: 'memory_limt'", "b: b.cfg:"),
             *("shares: 'output_quota'", "stray.lua is"),
         ]
         assert [text.split()[-1] for text in policy.warnings] == ["'time_limit'?", "'ticker_interval'?"]
