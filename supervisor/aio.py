@@ -48,7 +48,7 @@ class AsyncSandbox(SandboxFace[AsyncSession]):
                 batcher.learn(batch)
                 for outcome in batch.deliver(return_exceptions, deaths_too=False):
                     yield outcome
-                if not batch.items:
+                if not batch.count:
                     break
 
     async def read_output(self) -> bytes:
@@ -137,7 +137,7 @@ class AsyncPool(PoolFace):
                 batcher.learn(batch)
                 for outcome in batch.deliver(return_exceptions, deaths_too=self._is_open):
                     yield outcome
-                if batch.items:
+                if batch.count:
                     running.appendleft(asyncio.create_task(work(batch)))
         finally:
             await _cancel(running)

@@ -7,8 +7,7 @@ from typing import Any, NoReturn
 
 from supervisor import ipc
 from supervisor.errors import ConfigError, ConfinementError, TemplateError
-from supervisor.runtime import link
-from supervisor.runtime.server import Server, rejection
+from supervisor.runtime.server import Server, decode, rejection, send
 from supervisor.templates import plan, shipping
 from supervisor.walls import confine
 from supervisor.walls.libc import close_from
@@ -19,10 +18,6 @@ _SAMPLE_LIMITS = ipc.Limits(10**6, 10**7, 10**4, 10**7, 1, False, False)
 _SAMPLE_START = ipc.encode(
     ipc.Start(_SAMPLE_WALLS, _SAMPLE_LIMITS, plan.Plan(None, []), [], {b"": b""}, [], {}, False, [])
 )
-_SAMPLE_REQUESTS = [
-    ipc.encode(ipc.Execute(b"function f(x) return x end", b"=", [], True)),
-    ipc.encode(ipc.Call("f", [1])),
-]
 
 
 class Child:
@@ -30,28 +25,27 @@ class Child:
 
     def __init__(self, engine: str) -> None:
         self._confinement = confine.Confinement()
-        self._understudy = Server(engine, link.Link())  # a runtime that no script will see
+        self._server = Server(engine)
         for _ in range(_REHEARSALS):
             self._rehearse()
-        self._understudy.close()
-        self._link = link.Link()
-        self._server = Server(engine, self._link)
+        self._server.collect()
         self._mapped = _address_space()
 
-    def live(self, is_spare: bool) -> NoReturn:
+    def live(self, is_spare: bool, page: int) -> NoReturn:
+        """`page` is the address of the memory that is shared with the host, or 0."""
         try:
             if is_spare:
                 self._rehearse()
-            start = self._link.receive()
+            start = self._server.receive()
             try:
                 missing = self._confine(start)
                 if all(wall in start.walls.optional for wall in missing):  # else the host will not go on
                     self._server.start(start)
             except (ConfigError, ConfinementError, TemplateError) as error:
-                self._link.send(rejection(error, None))
+                send(rejection(error))
                 os._exit(0)
-            self._link.send(ipc.Ready(missing))
-            self._server.serve()
+            send(ipc.Ready(missing))
+            self._server.serve(page)
         except BaseException as error:
             self._server.fail(error)
 
@@ -64,9 +58,7 @@ class Child:
     def _rehearse(self) -> None:
         """A child's usual steps: in the server they fill Python's caches, and in a spare they take the faults."""
         confine.rehearse()
-        self._understudy.start(link.decode(_SAMPLE_START))
-        for request in _SAMPLE_REQUESTS:
-            ipc.encode(self._understudy.handle(link.decode(request)))
+        self._server.rehearse(decode(_SAMPLE_START))
 
 
 def _address_space() -> int:

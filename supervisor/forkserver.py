@@ -31,7 +31,7 @@ from typing import NamedTuple, NoReturn
 
 from supervisor import ipc
 from supervisor.child import Child
-from supervisor.walls.libc import close_from, libc, pidfd_open, pidfd_send_signal
+from supervisor.walls.libc import close_from, libc, map_shared, pidfd_open, pidfd_send_signal, sealed_memory, unmap
 
 _raw_fork = ctypes.PyDLL(None, use_errno=True).fork
 _MOST_HOLES, _POOL_SIZE = 5000, 16 << 10
@@ -42,7 +42,8 @@ _UNKNOWN_FATE = (-1, 0, 0)
 
 class _Forked(NamedTuple):
     pid: int
-    descriptors: list[int]  # for the host: the handle, the replies, the requests, and the child's end of the requests
+    # For the host: the handle, the replies, the requests, the child's end of the requests, and any shared page.
+    descriptors: list[int]
 
 
 class ForkServer:
@@ -126,14 +127,18 @@ class ForkServer:
 
     def _fork(self, is_spare: bool) -> _Forked:
         opened: list[int] = []
+        page = 0
         try:
             opened += os.pipe2(os.O_NONBLOCK)
             opened += os.pipe()
             far_requests, requests, replies, far_replies = opened
+            with suppress(OSError):  # then a batch goes an item at a time
+                opened.append(sealed_memory(ipc.PAGE_BYTES))
+                page = map_shared(opened[4], ipc.PAGE_BYTES)
             # Without Python's own handlers, which have nothing to do in a process of one thread but touch many pages.
             pid = _raw_fork()
             if pid == 0:
-                self._become_child(far_requests, far_replies, is_spare)
+                self._become_child(far_requests, far_replies, is_spare, page)
             if pid < 0:
                 raise OSError(ctypes.get_errno(), "fork failed")
             self._serials[pid] = 0
@@ -145,10 +150,13 @@ class ForkServer:
         except OSError:
             _close_all(opened)  # a child then reads the end of its pipe, and exits
             raise
+        finally:
+            if page:
+                unmap(page, ipc.PAGE_BYTES)  # or the next child would have it too
         os.close(far_replies)
-        return _Forked(pid, [handle, replies, requests, far_requests])
+        return _Forked(pid, [handle, replies, requests, far_requests, *opened[4:]])
 
-    def _become_child(self, requests: int, replies: int, is_spare: bool) -> NoReturn:
+    def _become_child(self, requests: int, replies: int, is_spare: bool, page: int) -> NoReturn:
         try:
             _signal.signal(_signal.SIGIO, _signal.SIG_DFL)
             if not self._has_pidfds and (
@@ -158,7 +166,7 @@ class ForkServer:
             os.dup2(requests, ipc.REQUEST_FD)
             os.dup2(replies, ipc.REPLY_FD)
             close_from(ipc.REPLY_FD + 1)
-            self._child.live(is_spare)
+            self._child.live(is_spare, page)
         finally:
             os._exit(1)
 
@@ -185,7 +193,11 @@ class ForkServer:
 
 def _answer(asker: int, numbers: tuple[int, int, int], descriptors: Sequence[int] = ()) -> None:
     """And close `asker`."""
-    rights = [(_socket.SOL_SOCKET, _socket.SCM_RIGHTS, struct.pack("4i", *descriptors))] if descriptors else []
+    rights = (
+        [(_socket.SOL_SOCKET, _socket.SCM_RIGHTS, struct.pack(f"{len(descriptors)}i", *descriptors))]
+        if descriptors
+        else []
+    )
     connection = _socket.socket(_socket.AF_UNIX, _socket.SOCK_SEQPACKET, 0, asker)
     try:
         connection.sendmsg([ipc.ORDER_REPLY.pack(*numbers)], rights)

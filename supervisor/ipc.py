@@ -1,12 +1,11 @@
 """Messages and framing: all that the host, the fork server and a child say to each other.
 
-A frame is a four-byte big-endian length and that many bytes of MessagePack. Values go to the child packed (see
-`values`) and come back as plain data.
+A frame is a four-byte big-endian length and that many bytes of MessagePack. The child's end of the messages that run
+Lua is in C, so runtime/core/core.h repeats their tags, and their fields keep their order.
 """
 
 import struct
-from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Generic, Literal, TypeVar
 
 import msgspec
 
@@ -17,8 +16,7 @@ INTEGER_ENGINES = frozenset({"5.3", "5.4", "5.5"})
 
 MAX_FRAME = (1 << 32) - 1
 MAX_ERROR_TEXT = 16 << 10
-MAX_LAST_OUTPUT = 1 << 16
-BATCH_RESULTS = 1 << 20  # a batch stops after this many bytes of results, so that the host holds no more
+PAGE_BYTES = 1 << 18  # of the memory that a child shares with the host, for the outcomes of a batch
 READ_SIZE = 1 << 16
 SHORT_READ = 448  # Python allocates a buffer this small far sooner
 
@@ -27,7 +25,7 @@ LIFELINE_FD, CONTROL_FD, REQUEST_FD, REPLY_FD = 3, 4, 4, 5
 
 # To the fork server: an order and a child's serial number. SPAWN and REPORT come with a socket for their answer, so
 # that whoever asks can wait in their own way, and for nobody else.
-SPAWN = 0  # is answered with (pid or -errno, 0, 0), and the child's descriptors
+SPAWN = 0  # is answered with (pid or -errno, 0, 0), the child's four descriptors, and perhaps one of its page
 REPORT = 1  # kills the child, and once it is reaped is answered with (wait status, CPU microseconds, peak RSS)
 KILL = 2
 FORGET = 3  # kills it too
@@ -36,9 +34,11 @@ BOOTED = b"\0"  # the last that a fork server writes to its standard error, if a
 
 Wall = Literal["rlimits", "seccomp", "landlock", "privileges"]
 
-# Lua's readings, then the bytes of Lua memory that are not the script's, and the output buffer now and at its peak.
-# The readings: instructions of the latest call and of the costliest, and KiB of Lua memory now and at its peak.
-Meters = tuple[tuple[float, float, float, float], int, int, int]
+# Instructions of the latest call and of the costliest; then bytes of the script's memory, and of its output buffer,
+# each now and at its peak.
+Meters = tuple[int, int, int, int, int, int]
+
+V = TypeVar("V")  # the type that a value is decoded as; see host/frames.py
 
 
 class Message(msgspec.Struct, array_like=True, forbid_unknown_fields=True, gc=False):
@@ -76,7 +76,7 @@ class Start(Message, tag=0):
     limits: Limits
     plan: Plan
     functions: list[tuple[list[bytes], list[Any]]]  # the path of each host function, and its value in the plan's terms
-    settings: dict[bytes, bytes]  # for read_config: each value packed and encoded
+    settings: dict[bytes, bytes]  # for read_config: each value in MessagePack
     disabled: list[bytes]
     removed: dict[bytes, list[bytes]]
     files_granted: bool
@@ -86,20 +86,21 @@ class Start(Message, tag=0):
 class Call(Message, tag=1):
     name: str
     args: Any
-    is_inline: bool = False  # a few arguments, all of them small integers
 
 
 class Execute(Message, tag=2):
+    is_startup: bool
     source: bytes
     chunk: bytes
     args: Any
-    is_startup: bool
 
 
 class Batch(Message, tag=3):
+    """Is answered with the outcome of the last item that ran. Earlier ones are in the shared page."""
+
     name: str
-    items: list[Any]
     keep_going: bool
+    items: Any
 
 
 class TakeOutput(Message, tag=4):
@@ -130,8 +131,8 @@ class Ready(Message, tag=16):
     missing_walls: dict[Wall, str]
 
 
-class Returned(Message, tag=17):
-    value: Any
+class Returned(Message, Generic[V], tag=17):
+    value: V
     several: bool
     meters: Meters | None
 
@@ -141,19 +142,30 @@ class Raised(Message, tag=18):
     message: bytes
     value: Any
     traceback: bytes
-    left_out: list[bytes]  # names missing from the env that the error may be about
+    left_out: bytes  # names missing from the env that the error may be about, one to a line
     needs_require: bool
     meters: Meters | None
 
 
 class Rejected(Message, tag=19):
-    error: Literal["ConfigError", "ConfinementError", "ConversionError", "StateError", "TemplateError"]
+    error: Literal["ConfigError", "ConfinementError", "StateError", "TemplateError"]
     text: bytes
     meters: Meters | None
 
 
-class BatchEnd(Message, tag=20):
-    meters: Meters
+class Fault(Message):
+    """Why a value cannot leave Lua, and where in it."""
+
+    reason: Literal["value", "key", "collision", "cycle", "depth", "size"]
+    kind: Literal["table", "function", "coroutine", "userdata"]  # of that value or key
+    position: int  # among the results or the arguments
+    keys: list[Any]
+
+
+class BadResult(Message, tag=20):
+    fault: Fault
+    several: bool
+    meters: Meters | None
 
 
 class Data(Message, tag=21):
@@ -161,18 +173,18 @@ class Data(Message, tag=21):
 
     data: bytes
     notices: list[bytes]
-    meters: Meters
+    meters: Meters | None
 
 
 class Restored(Message, tag=22):
     versions_match: bool
     notices: list[bytes]
-    meters: Meters
+    meters: Meters | None
 
 
-class HostCall(Message, tag=23):
+class HostCall(Message, Generic[V], tag=23):
     function: int
-    args: Sequence[Any]
+    args: list[V]
 
 
 class FindModule(Message, tag=24):
@@ -180,13 +192,14 @@ class FindModule(Message, tag=24):
 
 
 class Log(Message, tag=25):
+    item: int  # of the batch, which may have moved on by the time that this is read
     fields: list[bytes]
 
 
 class Exceeded(Message, tag=26):
     limit: Literal["instruction_limit", "memory_limit"]
     output: bytes
-    meters: Meters
+    meters: Meters | None
 
 
 class Broken(Message, tag=27):
@@ -204,27 +217,12 @@ class Unmatched(Message, tag=28):
     present: bytes  # the names in the holder, or where the holder would be, one to a line
 
 
-FromHost = Start | Call | Execute | Batch | TakeOutput | Capture | Restore | Answer | Refusal
-FromChild = (
-    Ready
-    | Returned
-    | Raised
-    | Rejected
-    | BatchEnd
-    | Data
-    | Restored
-    | HostCall
-    | FindModule
-    | Log
-    | Unmatched
-    | Exceeded
-    | Broken
-)
+class BadCall(Message, tag=29):
+    """Asks for the words in which to refuse a host function's arguments."""
 
-# An integer result is sent straight from Lua, in a frame of a fixed form. For an item of a batch it is only an int64.
-# For a call it starts with a byte that MessagePack never uses, and the int64 is followed by the readings.
-INTEGER_PREFIX, INTEGER_FRAME = b"\0\0\0\x09\xd3", struct.Struct(">5xq")
-METERED_PREFIX, METERED_FRAME = b"\0\0\0\x29\xc1", struct.Struct(">5xq4d")
+    function: int
+    fault: Fault
+
 
 encode = msgspec.msgpack.Encoder().encode
 
@@ -237,27 +235,3 @@ def frame(message: Message) -> bytes:
 def log_cost(fields: list[bytes]) -> int:
     """What a line of `print` counts against log_limit."""
     return max(1, sum(map(len, fields)) + len(fields) - 1)
-
-
-class Inbox:
-    """Cuts a stream of bytes into payloads."""
-
-    __slots__ = ("pending",)
-
-    def __init__(self) -> None:
-        self.pending = bytearray()
-
-    def next(self, data: bytes, limit: int) -> bytearray | None:
-        """Take `data` in, and give the next whole payload. One that claims more than `limit` bytes is a ValueError."""
-        pending = self.pending
-        pending += data
-        if len(pending) < 4:
-            return None
-        size = int.from_bytes(pending[:4])
-        if size > limit:
-            raise ValueError(f"a frame of {size} bytes, where {limit} are allowed")
-        if len(pending) < size + 4:
-            return None
-        payload = pending[4 : size + 4]
-        del pending[: size + 4]
-        return payload

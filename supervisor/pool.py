@@ -92,5 +92,5 @@ class Pool(PoolFace):
                 batch = running.popleft().result()
                 batcher.learn(batch)
                 yield from batch.deliver(return_exceptions, deaths_too=not stock.is_closed)
-                if batch.items:
+                if batch.count:
                     running.appendleft(crew.submit(batch))

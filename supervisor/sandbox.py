@@ -79,7 +79,7 @@ class Sandbox(SandboxFace[BlockingSession]):
                 self._session.do(self._session.run_batch, name, batch, return_exceptions, batcher.gather_ahead)
                 batcher.learn(batch)
                 yield from batch.deliver(return_exceptions, deaths_too=False)
-                if not batch.items:
+                if not batch.count:
                     break
 
 

@@ -15,7 +15,7 @@ class OutputSink:
 
     def __call__(self, *args: Any) -> Any:
         """Outside a sandbox there is no buffer, so the arguments are all of it."""
-        pieces = [value.encode() if isinstance(value, str) else output_text(value, _plain_float) for value in args]
+        pieces = [value.encode() if isinstance(value, str) else _output_text(value) for value in args]
         if None in pieces:
             raise HostError(f"bad argument #{pieces.index(None) + 1} to 'output' (unsupported type)")
         return self.function(b"".join(filter(None, pieces)))
@@ -28,7 +28,7 @@ def output_sink(fn: Callable[[bytes], Any]) -> Callable[..., Any]:
     return OutputSink(fn)
 
 
-def output_text(value: Any, tostring: Callable[[float], bytes]) -> bytes | None:
+def _output_text(value: Any) -> bytes | None:
     """What `output` writes for a scalar; None for any other value."""
     kind = type(value)
     if kind is bytes:
@@ -38,14 +38,10 @@ def output_text(value: Any, tostring: Callable[[float], bytes]) -> bytes | None:
             return b"%d" % value
         if value != value:
             return b"nan"
-        return tostring(value)
+        return b"%.14g" % value
     if kind is bool:
         return b"true" if value else b"false"
     return b"nil" if value is None else None
-
-
-def _plain_float(value: float) -> bytes:
-    return b"%.14g" % value
 
 
 def failure_text(name: str, error: Exception) -> str:

@@ -1,9 +1,7 @@
 """Plain data on the Python side: what may cross, what it costs, and how a refusal names its place.
 
-Values bound for Lua are *packed*: they are copied, so that no container occurs twice, and strings become bytes. A list
-needs a mark in Lua, so a container that is or holds one becomes `[container, keys of those that are or hold one]`. Any
-other dict stays bare, and the far end hands it to lupa whole.
-Values from Lua arrive as ordinary Python data, which `check` vets.
+These are the rules in their plainest form, a walk in Python. A sandbox's values usually take quicker ways, and are
+walked only when those cannot vouch for them.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,6 +19,15 @@ SCALARS = frozenset({type(None), bool, int, float, str, bytes})
 _LEAVES = SCALARS - {type(None)}
 _PLACE_PARTS = 12
 
+REASONS = {
+    "value": "a {kind} cannot be converted",
+    "key": "a {kind} cannot be a key",
+    "collision": "a boolean key and a number key would collide in a dict",
+    "cycle": "a table that contains itself (a cycle) cannot be converted",
+    "depth": f"the value is nested more than {MAX_DEPTH} deep",
+    "size": f"the value is larger than message_limit ({{limit}} bytes, each element counting {ELEMENT_SIZE})",
+}
+
 
 class Refused(Exception):
     """A value cannot cross. Each container on the way out adds itself and the key at fault to `trail`."""
@@ -34,7 +41,7 @@ class Refused(Exception):
         steps, reason = self.trail[::-1], self.reason
         for end, (container, _) in enumerate(steps):
             if any(same(container, outer) for outer, _ in steps[:end]):
-                steps, reason = steps[:end], "a table that contains itself (a cycle) cannot be converted"
+                steps, reason = steps[:end], REASONS["cycle"]
                 break
         return ConversionError(f"{place(root, [key for _, key in steps])}: {reason}")
 
@@ -54,12 +61,8 @@ def _step(key: Any) -> str:
     return f"[{str(key).lower() if isinstance(key, bool) else key}]"
 
 
-def too_big(limit: int) -> Refused:
-    return Refused(f"the value is larger than message_limit ({limit} bytes, each element counting {ELEMENT_SIZE})")
-
-
-def too_deep() -> Refused:
-    return Refused(f"the value is nested more than {MAX_DEPTH} deep")
+def refusal(reason: str, kind: str = "", limit: int = 0) -> Refused:
+    return Refused(REASONS[reason].format(kind=kind, limit=limit))
 
 
 def scalar(value: Any, integers: bool) -> Any:
@@ -89,85 +92,55 @@ def table_key(key: Any, integers: bool) -> Any:
     return scalar(key, integers)
 
 
-class Packer:
-    """Packs values while counting them against one message's limit."""
+class Budget:
+    """What is left of one message's limit."""
 
-    __slots__ = ("_integers", "_limit", "size")
+    def __init__(self, limit: int) -> None:
+        self._limit = self._room = limit or UNLIMITED
+
+    def charge(self, size: int) -> None:
+        self._room -= size
+        if self._room < 0:
+            raise refusal("size", limit=self._limit)
+
+    def charge_text(self, value: Any) -> Any:
+        """For a scalar whose element is paid for. Returns it."""
+        if type(value) is bytes and len(value) > ELEMENT_SIZE:
+            self.charge(len(value) - ELEMENT_SIZE)
+        return value
+
+
+class Packer:
+    """Copies values for Lua into dicts, lists and scalars of exactly those types, with strings as bytes."""
 
     def __init__(self, limit: int, integers: bool) -> None:
-        self._limit = limit or UNLIMITED
-        self._integers = integers
-        self.size = 0
+        self._budget, self._integers = Budget(limit), integers
 
     def pack(self, value: Any, root: str) -> Any:
         try:
+            self._budget.charge(ELEMENT_SIZE)
             return self._value(value, 1)
-        except Refused as refusal:
-            raise refusal.explain(root) from None
-
-    def arguments(self, args: Sequence[Any]) -> list[Any]:
-        packed = []
-        try:
-            for value in args:
-                packed.append(self._value(value, 1))
-        except Refused as refusal:
-            raise refusal.explain(f"args[{len(packed)}]") from None
-        return packed
+        except Refused as refused:
+            raise refused.explain(root) from None
 
     def _value(self, value: Any, depth: int) -> Any:
-        # One frame for each level of nesting, and the common scalars inline: this is most of the cost of a record.
-        size = self.size + ELEMENT_SIZE
-        nested = []
-        packed: Any
-        key: Any = None
-        if isinstance(value, dict):
-            size += 2 * ELEMENT_SIZE * len(value)
-            packed, entries, is_dict = {}, value.items(), True
-        elif isinstance(value, list | tuple):
-            size += ELEMENT_SIZE * len(value)
-            packed, entries, is_dict = list(value), enumerate(value), False  # type: ignore[assignment]
-        else:
-            packed = scalar(value, self._integers)
-            self.size = size + (max(0, len(packed) - ELEMENT_SIZE) if type(packed) is bytes else 0)
-            if self.size > self._limit:
-                raise too_big(self._limit)
-            return packed
-        limit = self._limit
-        if size > limit:
-            raise too_big(limit)
+        budget, is_dict = self._budget, isinstance(value, dict)
+        if not is_dict and not isinstance(value, list | tuple):
+            return budget.charge_text(scalar(value, self._integers))
+        budget.charge((2 if is_dict else 1) * ELEMENT_SIZE * len(value))
         if depth > MAX_DEPTH:
-            raise too_deep()
-        try:
-            for key, item in entries:
-                slot = key
-                if is_dict:
-                    slot = key.encode() if type(key) is str else table_key(key, self._integers)
-                    if type(slot) is bytes and len(slot) > ELEMENT_SIZE:
-                        size += len(slot) - ELEMENT_SIZE
-                kind = type(item)
-                if kind is str:
-                    item = item.encode()
-                    if len(item) > ELEMENT_SIZE:
-                        size += len(item) - ELEMENT_SIZE
-                        if size > limit:
-                            raise too_big(limit)
-                elif not ((kind is int and -EXACT <= item <= EXACT) or kind is float or kind is bool):
-                    self.size = size - ELEMENT_SIZE
-                    item = self._value(item, depth + 1)
-                    size = self.size
-                    if type(item) is list:
-                        nested.append(slot)
-                packed[slot] = item
-        except (Refused, UnicodeEncodeError) as error:
-            refusal = error if isinstance(error, Refused) else Refused("a str with a lone surrogate has no UTF-8 form")
-            refusal.trail.append((value, key))
-            raise refusal from None
-        if size > limit:
-            raise too_big(limit)
+            raise refusal("depth")
+        packed = {}
+        for key, item in value.items() if is_dict else enumerate(value):
+            try:
+                slot = budget.charge_text(table_key(key, self._integers)) if is_dict else key
+                packed[slot] = self._value(item, depth + 1)
+            except Refused as refused:
+                refused.trail.append((value, key))
+                raise
         if len(packed) != len(value):
             raise Refused("a str key and a bytes key would collide as one Lua string")
-        self.size = size
-        return packed if is_dict and not nested else [packed, nested]
+        return packed if is_dict else list(packed.values())
 
 
 def check(value: Any, depth: int = 1) -> None:

@@ -13,7 +13,7 @@ from supervisor import ipc
 from supervisor.errors import SandboxError, SandboxTerminated
 from supervisor.host import forks, outcomes
 from supervisor.host.launcher import UNKNOWN_FATE, ChildGone, Overdue
-from supervisor.host.protocol import Question
+from supervisor.host.protocol import Question, Results
 from supervisor.host.session import Session, stopped
 from supervisor.host.waiting import Descriptor, T, finish, wait_by_blocking
 
@@ -77,7 +77,7 @@ class AsyncSession(Session):
     async def ask(
         self,
         request: ipc.Message,
-        results: list[Any] | None = None,
+        results: Results | None = None,
         extra: tuple[float, int] | None = None,
         meanwhile: Callable[[], None] | None = None,
     ) -> Any:

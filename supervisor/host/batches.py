@@ -5,52 +5,63 @@ from itertools import islice
 from time import monotonic
 from typing import Any
 
-from supervisor import ipc
-from supervisor.data.values import EXACT, Packer
+import msgspec
+from msgspec import Raw
+
+from supervisor.data.values import EXACT
 from supervisor.errors import ConversionError, SandboxError, SandboxTerminated
+from supervisor.host.encoding import Encoder
 from supervisor.host.settings import Settings
+from supervisor.ipc import INTEGER_ENGINES
 
 _MOST_ITEMS = 2048
-_MOST_BYTES = 64 << 10
+_USUAL_BYTES, _MOST_BYTES = 60 << 10, 4 << 20  # what a pipe holds; and what a guess that was wrong may come to
 _TARGET_SECONDS = 0.05
+
+_split = msgspec.msgpack.Decoder(list[Raw]).decode
 
 
 class Batch:
-    """Items that are yet to run, from position `start` on, and the outcomes of those that just did."""
+    """`count` items that are yet to run, from position `start` on, and the outcomes of those that just did."""
 
     def __init__(self, start: int) -> None:
-        self.start = start
-        self.items: list[Any] = []
+        self.start, self.count = start, 0
+        self.items: Raw | list[Any] = []  # encoded together, or each by itself
         self.outcomes: list[Any] = []
+        self.has_errors = False
         self.seconds = 0.0
         self.then: Exception | None = None  # what the item after these raised on its way into the batch
 
-    def request(self, name: str, keep_going: bool) -> ipc.Batch:
-        return ipc.Batch(name, self.items, keep_going)
+    def first(self, count: int) -> Raw | list[Any]:
+        return self.items if count == self.count else self._each()[:count]
 
-    def note_death(self, error: SandboxTerminated) -> None:
-        """Blame the item that was running; or the last one, if the child died just after it."""
-        self.outcomes[len(self.items) - 1 :] = []
-        self.outcomes.append(error)
+    def deliver(self, return_exceptions: bool, deaths_too: bool) -> Iterable[Any]:
+        """The outcomes so far, which may raise. Only the items that have not run are left."""
+        outcomes, first, self.outcomes = self.outcomes, self.start, []
+        self.start, self.count = first + len(outcomes), self.count - len(outcomes)
+        self.items = self._each()[len(outcomes) :] if self.count else []
+        if self.has_errors or (self.then is not None and not self.count):
+            return self._with_errors(outcomes, first, return_exceptions, deaths_too)
+        return outcomes
 
-    def deliver(self, return_exceptions: bool, deaths_too: bool) -> Iterator[Any]:
-        """Yield or raise the outcomes so far, and leave in `items` those that have not run."""
-        outcomes, first = self.outcomes, self.start
-        self.start += len(outcomes)
-        self.items, self.outcomes = self.items[len(outcomes) :], []
-        if not self.items and isinstance(self.then, _Unconvertible):
-            outcomes.append(self.then.args[0])
-        if any(issubclass(kind, SandboxError) for kind in set(map(type, outcomes))):
-            for index, outcome in enumerate(outcomes, first):
-                if isinstance(outcome, SandboxError):
-                    outcome.index = index
-                    if not return_exceptions or (isinstance(outcome, SandboxTerminated) and not deaths_too):
-                        raise outcome
-                yield outcome
-        else:
-            yield from outcomes
-        if not self.items and self.then is not None and not isinstance(self.then, _Unconvertible):
-            raise self.then
+    def _with_errors(self, outcomes: list[Any], first: int, return_exceptions: bool, deaths_too: bool) -> Iterator[Any]:
+        then = None if self.count else self.then
+        if isinstance(then, _Unconvertible):
+            outcomes.append(then.args[0])
+            then = None
+        for index, outcome in enumerate(outcomes, first):
+            if isinstance(outcome, SandboxError):
+                outcome.index = index
+                if not return_exceptions or (isinstance(outcome, SandboxTerminated) and not deaths_too):
+                    raise outcome
+            yield outcome
+        if then is not None:
+            raise then
+
+    def _each(self) -> list[Any]:
+        if isinstance(self.items, Raw):
+            self.items = _split(self.items)
+        return self.items
 
 
 class _Unconvertible(Exception):
@@ -60,64 +71,67 @@ class _Unconvertible(Exception):
 class Batcher:
     """Batches start at one item, and grow for as long as they are quick to gather and to run.
 
-    A list that need not be shared among children goes in full batches from the start.
+    A list, a tuple or a range that need not be shared among children goes in full batches from the start.
     """
 
     def __init__(self, items: Iterable[Any], config: Settings, is_shared: bool = False) -> None:
-        settings = config.values
+        self._encoder = Encoder(config.values["message_limit"], config.values["lua"] in INTEGER_ENGINES)
+        self._sequence: Any = items if type(items) in (list, tuple, range) else None
         self._items: Iterator[Any] | None = iter(items)
-        self._packer = Packer(settings["message_limit"], settings["lua"] in ipc.INTEGER_ENGINES)
-        self._most_bytes = min(_MOST_BYTES, settings["memory_limit"] // 16 or _MOST_BYTES)
-        self._size = self._least = _MOST_ITEMS if type(items) is list and not is_shared else 1
+        self._size = self._least = _MOST_ITEMS if self._sequence is not None and not is_shared else 1
+        self._fitting = _MOST_ITEMS  # how many of the latest items would fill _USUAL_BYTES
         self._position = 0
-        self._ahead: list[Batch] = []
+        self._ahead: Batch | None = None
         self._seconds_to_gather = 0.0  # for each item
 
     def gather_ahead(self) -> None:
-        """For while a batch is running. Only from a list, since another iterable could block, or use the sandbox."""
-        if self._least > 1 and not self._ahead:
-            batch = self.next()
-            self._ahead[:0] = [batch] if batch else []
+        """For while a batch is running. Not from just any iterable, which could block, or use the sandbox."""
+        if self._least > 1 and self._ahead is None:
+            self._ahead = self.next()
 
     def next(self) -> Batch | None:
-        if self._ahead:
-            return self._ahead.pop(0)
-        if self._items is None:
+        if self._ahead is not None or self._items is None:
+            batch, self._ahead = self._ahead, None
+            return batch
+        batch, started = Batch(self._position), monotonic()
+        if self._sequence is None:
+            size = self._gather(batch, islice(self._items, self._size))
+        else:
+            part = list(self._sequence[self._position : self._position + min(self._size, self._fitting)])
+            if data := self._encoder.if_plain(part, min(self._encoder.limit, _MOST_BYTES)):
+                batch.items, batch.count, size = Raw(data), len(part), len(data)
+            else:
+                size = self._gather(batch, part)
+        self._position += batch.count + isinstance(batch.then, _Unconvertible)
+        if not batch.count and batch.then is None:
+            self._items = None
             return None
-        batch, packer, room, started = Batch(self._position), self._packer, self._most_bytes, monotonic()
-        add = batch.items.append
+        if batch.count:
+            self._fitting = max(1, _USUAL_BYTES * batch.count // size)
+            self._seconds_to_gather = (monotonic() - started) / batch.count
+        return batch
+
+    def _gather(self, batch: Batch, items: Iterable[Any]) -> int:
+        """One by one, since a generator may hand out one object again and again, changed. Returns about the bytes."""
+        gathered: list[Any] = []
+        size, add, encode = 0, gathered.append, self._encoder.value
         try:
-            for item in islice(self._items, self._size):
-                if type(item) is int and -EXACT <= item <= EXACT:
+            for item in items:
+                if (type(item) is int and -EXACT <= item <= EXACT) or type(item) is float:
                     add(item)
                     continue
-                # Packed at once, since a generator may hand out one object again and again, changed.
-                packer.size = 0
                 try:
-                    packed = packer.pack(item, "item")
+                    add(encoded := encode(item, "item"))
                 except ConversionError as error:
                     batch.then = _Unconvertible(error)
-                    self._position += 1
                     break
-                room -= packer.size
-                if (
-                    packer.size > self._most_bytes and batch.items
-                ):  # it goes by itself, so that its memory is charged to no other item
-                    self._ahead.append(Batch(self._position + len(batch.items)))
-                    self._ahead[-1].items.append(packed)
-                    self._position += 1
-                    break
-                add(packed)
-                if room <= 0:
+                size += len(encoded)
+                if size >= _USUAL_BYTES:
                     break
         except Exception as error:
             batch.then, self._items = error, None
-        self._position += len(batch.items)
-        self._seconds_to_gather = (monotonic() - started) / max(1, len(batch.items))
-        if not batch.items and batch.then is None:
-            self._items = None
-            return None
-        return batch
+        batch.items, batch.count = gathered, len(gathered)
+        return size + batch.count
 
     def learn(self, batch: Batch) -> None:
         """Call when a batch has run, before it is delivered."""

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Coroutine
 from os import getpid
-from time import monotonic, sleep
+from time import monotonic
 from types import CoroutineType
 from typing import Any
 
@@ -11,14 +11,11 @@ from supervisor import ipc
 from supervisor.errors import SandboxError, SandboxTerminated
 from supervisor.host import forks
 from supervisor.host.launcher import ChildGone
-from supervisor.host.protocol import Question
+from supervisor.host.protocol import Question, Results
 from supervisor.host.recipe import Recipe, StrPath
 from supervisor.host.session import Session, stopped
 from supervisor.host.waiting import Descriptor, T, finish, wait_by_blocking
 from supervisor.ipc import Returned
-from supervisor.polling import SPIN_SECONDS
-
-_BUSY_PIPE = 32 << 10
 
 
 class BlockingSession(Session):
@@ -86,7 +83,7 @@ class BlockingSession(Session):
     def exchange(
         self,
         request: ipc.Message,
-        results: list[Any] | None = None,
+        results: Results | None = None,
         extra: tuple[float, int] | None = None,
         meanwhile: Callable[[], None] | None = None,
     ) -> Any:
@@ -102,10 +99,8 @@ class BlockingSession(Session):
                     meanwhile()
                     talk.deadline += monotonic() - began
                 while True:
-                    while (step := talk.receive(data := child.exchange(frame, talk.deadline))) is None:
+                    while (step := talk.receive(child.exchange(frame, talk.deadline))) is None:
                         frame = b""
-                        if results and len(data) < _BUSY_PIPE and (nap := talk.nap()) > SPIN_SECONDS:
-                            sleep(nap)
                     if type(step) is not Question:
                         break
                     try:

@@ -8,6 +8,7 @@ import select
 import signal
 import sys
 import weakref
+from contextlib import suppress
 from io import FileIO
 from time import monotonic
 from typing import NamedTuple
@@ -15,10 +16,11 @@ from typing import NamedTuple
 from supervisor import ipc
 from supervisor.errors import ConfinementError
 from supervisor.host import forks, interpreter, servers
+from supervisor.host.page import Page
+from supervisor.host.polling import SPIN_SECONDS, Poller
 from supervisor.host.servers import Server
 from supervisor.host.waiting import Wait, block, is_readable, until
 from supervisor.ipc import READ_SIZE, SHORT_READ
-from supervisor.polling import Poller
 from supervisor.walls.libc import pidfd_send_signal
 
 _servers: dict[str, Server] = {}  # by engine
@@ -46,8 +48,8 @@ class Overdue(Exception):
 class ChildProcess:
     """A child and its pipes. Dropping the last reference kills it."""
 
-    def __init__(self, server: Server, serial: int, pid: int, files: list[FileIO]) -> None:
-        self.pid = pid
+    def __init__(self, server: Server, serial: int, pid: int, files: list[FileIO], page: Page | None) -> None:
+        self.pid, self.page = pid, page
         self._handle, self.replies, self.requests = files[:3]  # the handle becomes readable when the child has ended
         self.fate: Fate | None = None
         self.is_foreign = False  # this process is a fork of the one that started it
@@ -58,7 +60,7 @@ class ChildProcess:
         _children.add(self)
 
     def exchange(self, frame: bytes, deadline: float) -> bytes:
-        """Write `frame`, if there is one, and read what comes."""
+        """Write `frame`, if there is one, and read what comes; nothing, if the deadline comes first."""
         if frame:
             try:
                 written = self._write(frame)
@@ -66,13 +68,22 @@ class ChildProcess:
                     self._write_rest(memoryview(frame)[written or 0 :], deadline)
             except BrokenPipeError:
                 pass  # why the child is gone shows when it is read from
-        read, began = self._read, monotonic()
-        size = SHORT_READ if 0 < len(frame) < SHORT_READ // 8 else READ_SIZE
-        while (data := read(size)) is None and (data := read(size)) is None:  # a yield takes as long as a read
-            if not self._poller.pause(began):
-                if not block(self.replies, select.POLLIN, deadline):
-                    raise Overdue
-                self._poller.woke(began)
+        read, poller, data = self._read, self._poller, None
+        size = SHORT_READ if 0 < len(frame) < SHORT_READ // 2 else READ_SIZE
+        if poller.resting:
+            poller.resting -= 1
+        else:
+            give_up = monotonic() + SPIN_SECONDS
+            while (data := read(size)) is None and (data := read(size)) is None:
+                if monotonic() > give_up:
+                    poller.failed()
+                    break
+            else:
+                poller.rest >>= 1
+        while data is None:
+            if not block(self.replies, select.POLLIN, deadline):
+                return b""
+            data = read(size)
         if not data:
             raise ChildGone
         return data
@@ -152,6 +163,8 @@ class ChildProcess:
 
     def _disown(self) -> None:
         self.is_foreign, self._server = True, None
+        if self.page:
+            self.page.disown()
         _close_all(self._files)
 
     def __del__(self) -> None:
@@ -182,9 +195,13 @@ async def _launch(engine: str, wait: Wait) -> ChildProcess:
             _close_all(files)
             number = -pid if pid < 0 else errno.EMFILE
             raise OSError(number, os.strerror(number))
+        page = None
+        if len(files) > 4:
+            with files.pop() as memory, suppress(OSError):  # then a batch goes an item at a time
+                page = Page(memory.fileno())
         if signal.getsignal(signal.SIGPIPE) == signal.SIG_IGN:
             files.pop().close()  # else this end is kept, so that writing to a dead child cannot kill the host
-        return ChildProcess(server, serial, pid, files)
+        return ChildProcess(server, serial, pid, files, page)
     except (ConnectionError, TimeoutError) as error:
         with servers.lock:
             if _servers.get(engine) is server:

@@ -7,14 +7,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from supervisor import errors, ipc
+from supervisor.data import values
 from supervisor.data.text import printable
 from supervisor.host.launcher import Fate
 from supervisor.templates.builder import CHUNK_NAME
 
 _OWN_POSITION = re.compile(rf"{re.escape(CHUNK_NAME)}:\d+: ")
 _POSITION = re.compile(r'(\[string ".{0,80}?"\]|[^\n]{1,80}?):(\d{1,9}):')
-_OWN_FRAME = re.compile(rf"{re.escape(CHUNK_NAME)}|\(\.\.\.tail calls|\(tail call\)|'(_G\.)?xpcall'|\[builtin#21\]")
-_EXIT_STATUSES = {71: "memory_limit", 72: "instruction_limit"}  # see meter.lua
+_OWN_FRAME = re.compile(rf"{re.escape(CHUNK_NAME)}|\(\.\.\.tail calls|\(tail call\)")
 _UNITS = {"instruction_limit": "instructions", "memory_limit": "bytes", "time_limit": "s", "cpu_limit": "s"}
 
 
@@ -29,10 +29,7 @@ def death(fate: Fate, settings: Mapping[str, Any]) -> errors.SandboxTerminated:
     if fate.status is None:
         return errors.SandboxCrashed("the child died, and its fork server is not there to say how")
     if not os.WIFSIGNALED(fate.status):
-        status = os.WEXITSTATUS(fate.status)
-        if status in _EXIT_STATUSES and settings[_EXIT_STATUSES[status]]:
-            return limit_exceeded(_EXIT_STATUSES[status], settings)
-        return errors.SandboxCrashed(f"the child exited with status {status}")
+        return errors.SandboxCrashed(f"the child exited with status {os.WEXITSTATUS(fate.status)}")
     number = os.WTERMSIG(fate.status)
     if number == signal.SIGSYS:
         return errors.PolicyViolation("the child made a forbidden system call, and was killed (SIGSYS)", signal.SIGSYS)
@@ -47,6 +44,14 @@ def death(fate: Fate, settings: Mapping[str, Any]) -> errors.SandboxTerminated:
 def rejection(message: ipc.Rejected) -> errors.SandboxError:
     error: errors.SandboxError = getattr(errors, message.error)(printable(message.text[: ipc.MAX_ERROR_TEXT], "\n\t"))
     return error
+
+
+def unconvertible(fault: ipc.Fault, root: str, limit: int) -> errors.ConversionError:
+    if len(fault.keys) > values.MAX_DEPTH or not values.SCALARS.issuperset(map(type, fault.keys)):
+        raise ValueError("a place that no value has")
+    return errors.ConversionError(
+        f"{values.place(root, fault.keys)}: {values.refusal(fault.reason, fault.kind, limit).reason}"
+    )
 
 
 class ErrorReader:
@@ -73,7 +78,7 @@ class ErrorReader:
                 break
         kind = errors.LuaSyntaxError if raised.is_syntax else errors.LuaError
         error = kind(message, chunk, line, traceback, raised.value)
-        for name in map(printable, (name[:100] for name in raised.left_out[:8])):
+        for name in map(printable, (name[:100] for name in raised.left_out[:1000].splitlines()[:8])):
             if raised.needs_require:
                 error.add_note(f'`{name}` comes by `require "{name}"` in {self._template_name}')
             elif (

@@ -12,11 +12,10 @@ the child and use the conversation no more.
 """
 
 import logging
-import re
 from collections.abc import Callable, Sequence
 from math import inf
 from time import monotonic
-from typing import Any
+from typing import Any, NoReturn
 
 import msgspec
 
@@ -25,32 +24,47 @@ from supervisor.data import values
 from supervisor.data.functions import OutputSink, failure_text
 from supervisor.data.text import blanked, printable
 from supervisor.data.values import EXACT
-from supervisor.errors import ConversionError, SandboxCrashed, SandboxError, SandboxTerminated
+from supervisor.errors import ConversionError, HostError, SandboxCrashed, SandboxError, SandboxTerminated
 from supervisor.host import frames, outcomes
+from supervisor.host.encoding import Encoder
+from supervisor.host.frames import SMALL
+from supervisor.host.page import Page
 from supervisor.host.settings import Settings
 from supervisor.host.startup import Blueprint
-from supervisor.ipc import METERED_PREFIX, Call, Returned, encode
+from supervisor.ipc import Answer, Call, Returned, encode
 
 MAX_NESTING = 32
 _LATE_READS = 2
+_FEW_ARGUMENTS, _SHORT_TEXT = 8, 256  # these need no survey, under any message_limit that has room for them
+_ALWAYS_PLAIN = frozenset({float, bool, type(None)})
 
-_number, _unpack_integer, _METERED_SIZE = int.from_bytes, ipc.INTEGER_FRAME.unpack_from, ipc.METERED_FRAME.size
-_SECONDS_FOR_AN_ITEM, _LONGEST_NAP = 2e-6, 2e-3
+_number = int.from_bytes
 
-_RUNNING = (ipc.HostCall, ipc.FindModule, ipc.Log, ipc.Unmatched, ipc.Exceeded, ipc.Broken)  # whenever Lua code may run
-_OUTCOMES = (ipc.Returned, ipc.Raised, ipc.Rejected)
+# Whenever Lua code may run.
+_RUNNING = (ipc.HostCall, ipc.BadCall, ipc.FindModule, ipc.Log, ipc.Unmatched, ipc.Exceeded, ipc.Broken)
+_OUTCOMES = (ipc.Returned, ipc.Raised, ipc.BadResult)
 
 # All that a child may send, by the request that it is serving.
 _EXPECTED: dict[type, frozenset[type]] = {
     ipc.Start: frozenset({ipc.Ready, ipc.Rejected, *_RUNNING}),
     ipc.Call: frozenset({*_OUTCOMES, *_RUNNING}),
     ipc.Execute: frozenset({*_OUTCOMES, *_RUNNING}),
-    ipc.Batch: frozenset({ipc.BatchEnd, *_OUTCOMES, *_RUNNING}),
+    ipc.Batch: frozenset({*_OUTCOMES, *_RUNNING}),
     ipc.TakeOutput: frozenset({ipc.Data, ipc.Exceeded, ipc.Broken}),
     ipc.Capture: frozenset({ipc.Data, ipc.Rejected, ipc.Exceeded, ipc.Broken}),
     ipc.Restore: frozenset({ipc.Restored, ipc.Rejected, *_RUNNING}),
 }
-_INTEGER_RUN = re.compile(rb"(?:%s.{8})+" % re.escape(ipc.INTEGER_PREFIX), re.DOTALL)
+
+
+class Results:
+    """Where the outcomes of a batch of `count` items go. Without a page, there is only the one that is the reply."""
+
+    def __init__(self, count: int, page: Page | None) -> None:
+        self.count, self.page = count, page
+        self.outcomes: list[Any] = []
+        self.has_errors = False
+        self.running = 0  # the item that was, when the page was last looked at
+        self.logging = 0  # the item whose lines of `print` are being counted
 
 
 class Question(msgspec.Struct):
@@ -72,67 +86,66 @@ class Conversation:
     def __init__(self, blueprint: Blueprint, config: Settings, logger: logging.Logger) -> None:
         self.settings = settings = config.values
         self.errors = outcomes.ErrorReader(blueprint.template_name)
-        self._meters: ipc.Meters = ((0, 0, 0, 0), 0, 0, 0)
-        self._metered_frame = b""  # has later readings than those, unless it is empty
+        self._meters: ipc.Meters = (0, 0, 0, 0, 0, 0)
         self.deadline = self._outer_deadline = inf  # the latter is without any extra that a nested request had
         self.depth = 0  # of questions being answered
         self.request: Any = None  # the one being served
         self._functions, self._modules, self._logger = blueprint.functions, blueprint.modules, logger
         self._doubts = blueprint.doubts
-        self._integers = settings["lua"] in ipc.INTEGER_ENGINES
         self._time_limit = settings["time_limit"] or inf
-        self._message_limit = settings["message_limit"]
-        self._usual_frame = self._largest_frame = frames.largest_frame(self._message_limit)
-        self._elements = frames.most_elements(self._message_limit)
-        self._few = min(8, (self._message_limit or values.UNLIMITED) // values.ELEMENT_SIZE)
-        self._inbox = ipc.Inbox()
-        self._results: Any = None
-        self._result_bytes = self._frame_size = 0  # of a batch so far, and of the frame at hand
+        limit, integers = settings["message_limit"], settings["lua"] in ipc.INTEGER_ENGINES
+        self.encoder, self._own_encoder = Encoder(limit, integers), Encoder(0, integers)
+        self._few = min(_FEW_ARGUMENTS, self.encoder.limit // (4 * _SHORT_TEXT))
+        self._decoders = frames.decoders_for(bytes if settings["binary"] else str)
+        self._decode_usual = self._decoders.usual_message
+        self._usual_frame = self._largest_frame = frames.largest_frame(limit)
+        self._elements = frames.most_elements(limit)
+        self._inbox = frames.Inbox()
+        self._results: Results | None = None
+        self._item = 0  # of the outermost batch
         self._partial_since = inf  # when the frame that is not yet whole began
         self._logged = self._late_reads = 0
-        self._failure: tuple[str, Exception] | None = None  # of the latest host function to fail
+        self._failures: dict[int, tuple[str, Exception]] = {}  # of the latest host function to fail, for each item
 
-    def meters(self) -> ipc.Meters:
-        frame = self._metered_frame
-        readings: Any = ipc.METERED_FRAME.unpack(frame)[1:] if frame else self._meters[0]
-        sane: Any = tuple(reading if 0 <= reading < 2**62 else 0 for reading in readings)
-        return sane, *self._meters[1:]
-
-    def nap(self) -> float:
-        """How long the rest of a batch must take. Reading the pipe meanwhile would only slow the child's writes."""
-        return min((len(self.request.items) - len(self._results)) * _SECONDS_FOR_AN_ITEM, _LONGEST_NAP)
-
-    def packer(self) -> values.Packer:
-        return values.Packer(self._message_limit, self._integers)
+    def meters(self) -> list[int]:
+        return [reading if 0 <= reading < 2**62 else 0 for reading in self._meters]
 
     def call_request(self, name: str, args: tuple[Any, ...]) -> Call:
         if type(name) is not str:
             check_function_name(name)
+            name = str.__str__(name)
         if len(args) <= self._few:
             for value in args:
-                if type(value) is not int or not -EXACT <= value <= EXACT:
+                kind = type(value)
+                if kind is int:
+                    if not -EXACT <= value <= EXACT:
+                        break
+                elif not (kind in _ALWAYS_PLAIN or (kind is str and len(value) <= _SHORT_TEXT)):
                     break
             else:
-                return Call(name, args, True)
-        return Call(name, self.packer().arguments(args))
+                return Call(name, args)
+        return Call(name, self.encoder.arguments(args))
 
     def begin(
-        self, request: ipc.Message, results: list[Any] | None = None, extra: tuple[float, int] | None = None
+        self, request: ipc.Message, results: Results | None = None, extra: tuple[float, int] | None = None
     ) -> bytes:
-        """The frame for `request`. A batch's outcomes are added to `results` as they come.
-
-        `extra` allows more seconds and a larger frame than the limits do.
-        """
-        payload = encode(request)
+        """The frame for `request`. `extra` allows more seconds and a larger frame than the limits do."""
+        try:
+            payload = encode(request)
+        except UnicodeEncodeError:
+            if type(request) is Call and type(request.args) is tuple:
+                self.encoder.arguments(request.args)  # which says where
+            raise
         if not self.depth:
             self.deadline = monotonic() + self._time_limit
-            self._logged, self._failure = 0, None
+            self._logged = self._item = 0
+            if self._failures:
+                self._failures.clear()
         elif self.depth > MAX_NESTING:
             raise SandboxError(f"host functions have called back into the sandbox more than {MAX_NESTING} deep")
         else:
             self.deadline = self._outer_deadline
         self.request, self._results, self._largest_frame = request, results, self._usual_frame
-        self._result_bytes = 0
         if extra:
             self.deadline += extra[0]
             self._largest_frame = min(self._usual_frame + extra[1], ipc.MAX_FRAME)
@@ -141,25 +154,17 @@ class Conversation:
     def receive(self, data: bytes) -> Any:
         """A Question, a reply, an exception to raise for the request, or None if more must be read."""
         inbox = self._inbox
-        if (
-            data[:5] == METERED_PREFIX
-            and len(data) == _METERED_SIZE
-            and type(self.request) is Call
-            and not inbox.pending
-        ):
-            self.request, self._metered_frame = None, data
-            return Returned(_unpack_integer(data)[0], False, None)
         try:
             while True:
-                if self._results is not None:
-                    data = self._take_integers(data)
-                if not inbox.pending and frames.SMALL > len(data) - 4 == _number(data[:4]):
-                    message = frames.decode_small(data[4:])
+                if SMALL > len(data) - 4 == _number(data[:4]) and not inbox.pending:
+                    try:
+                        message = self._decode_usual(data[4:])
+                    except msgspec.ValidationError:
+                        message = self._decoders.message(data[4:], SMALL)
                 elif (payload := inbox.next(data, self._largest_frame)) is not None:
-                    message, self._frame_size = frames.decode(payload, self._elements), len(payload)
+                    message, self._partial_since = self._decoders.message(payload, self._elements), inf
                 else:
                     return self._wait_for_more()
-                self._partial_since = inf
                 kind = type(message)
                 if kind not in _EXPECTED[type(self.request)]:
                     raise ValueError(f"a {kind.__name__} message that it was not asked for")
@@ -177,32 +182,47 @@ class Conversation:
     def answer(self, question: Question, result: Any, error: Exception | None = None) -> bytes:
         """The frame that tells the child what `question.function` returned, or that it raised `error`."""
         self.depth -= 1
-        self.request, self._results, self._largest_frame, self._result_bytes = question.suspended
+        self.request, self._results, self._largest_frame = question.suspended
         self.deadline = self._outer_deadline = question.deadline
         if monotonic() > self.deadline:
             raise self.overdue()
         if error is None:
             try:
-                if not (type(result) is int and -EXACT <= result <= EXACT) and result is not None:
-                    packer = self.packer() if question.name else values.Packer(0, self._integers)
-                    result = packer.pack(result, "result")
-                return ipc.frame(ipc.Answer(result))
+                kind = type(result)
+                if not (-EXACT <= result <= EXACT if kind is int else kind in _ALWAYS_PLAIN):
+                    result = (self.encoder if question.name else self._own_encoder).value(result, "result")
+                payload = encode(Answer(result))
+                return len(payload).to_bytes(4) + payload
             except ConversionError as refusal:
                 error = refusal
         text = failure_text(question.name or "require", error)
-        if text == "not enough memory":  # Lua would take it for its own
-            text += " (in the host)"
-        self._failure = text, error
+        if question.function is not _refuse:
+            self._failures[self._item] = text, error
         return ipc.frame(ipc.Refusal(text.encode(errors="replace")))
+
+    def salvage(self, results: Results) -> None:
+        """Take the outcomes that a child left in its page when it died, if they make sense."""
+        try:
+            self._take_page(results)
+        except frames.MALFORMED:
+            pass  # then the first item is blamed
 
     def _wait_for_more(self) -> Any:
         now = monotonic()
         if self._inbox.pending and self._partial_since == inf:
             self._partial_since = now
+        if now > self.deadline and self._results is not None:
+            self._follow(self._results)
         # The rest of a reply that was sent in time may be in the pipe already, if the host was the one that was late.
         if now > self.deadline and not (self._inbox.pending and self._late_reads < _LATE_READS):
             raise self.overdue()
         self._late_reads = self._late_reads + 1 if now > self.deadline else 0
+
+    def _follow(self, results: Results) -> None:
+        """Each item has limits of its own. A child that lies can gain no more than those of the items that it has."""
+        if results.page is not None and results.running < (running := results.page.count()) < results.count:
+            results.running = self._item = running
+            self.deadline = max(self.deadline, min(monotonic(), results.page.started()) + self._time_limit)
 
     def overdue(self) -> SandboxTerminated:
         if self._inbox.pending and monotonic() - self._partial_since > self._time_limit / 2:
@@ -211,72 +231,54 @@ class Conversation:
 
     # Outcomes
 
-    def _on_returned(self, message: ipc.Returned) -> Any:
-        value = message.value
-        if message.several:
-            if type(value) is not list:
-                raise ValueError("several results that are not a list")
-            values.check(value, 0)
-            message.value = value = tuple(value)
-        elif type(value) is not int:
-            values.check(value)
-        if self._results is not None:
-            return self._add_results([value], self._frame_size)
-        return self._on_reply(message)
+    def _on_outcome(self, message: Any) -> Any:
+        self._meters = message.meters or self._meters
+        results = self._results
+        if results is None:
+            if type(message) is Returned and not message.several:
+                return message
+            outcome = self._outcome(message, self._item)
+            return outcome if isinstance(outcome, SandboxError) else Returned(outcome, True, None)
+        self._take_page(results)
+        results.outcomes.append(self._outcome(message, self._item if self.depth else len(results.outcomes)))
+        results.has_errors |= type(message) is not Returned
+        return results
 
-    def _on_raised(self, message: ipc.Raised) -> Any:
+    def _take_page(self, results: Results) -> None:
+        if results.page is not None and not results.outcomes:
+            taken, messages = self._decoders.outcomes(results.page.take(results.count - 1), self._elements)
+            for item in messages:
+                results.has_errors |= type(taken[item]) is not Returned
+                taken[item] = self._outcome(taken[item], item)
+            results.outcomes = taken
+
+    def _outcome(self, message: Any, item: int) -> Any:
+        """A value, or an exception."""
+        if type(message) is Returned:
+            if message.several and type(message.value) is not list:
+                raise ValueError("several results that are not a list")
+            return tuple(message.value) if message.several else message.value
+        if type(message) is ipc.BadResult:
+            root = f"result[{message.fault.position}]" if message.several else "result"
+            return outcomes.unconvertible(message.fault, root, self.encoder.limit)
+        if type(message) is not ipc.Raised:
+            raise ValueError(f"a {type(message).__name__} message as the outcome of a call")
         values.check(message.value)
         error = self.errors.read(message)
-        if self._failure and printable(self._failure[0], "\n\t")[:1000] in error.message:
-            error.__cause__ = self._failure[1]
-        self._failure = None
-        return self._fail(error, message.meters)
-
-    def _on_rejected(self, message: ipc.Rejected) -> Any:
-        if message.error != "ConversionError" and type(self.request) in (ipc.Call, ipc.Execute, ipc.Batch):
-            raise ValueError(f"a {message.error} for a call")
-        return self._fail(outcomes.rejection(message), message.meters)
-
-    def _fail(self, error: SandboxError, meters: ipc.Meters | None) -> Any:
-        if self._results is not None:
-            return self._add_results([error], self._frame_size)
-        self._note(meters)
+        text, cause = self._failures.pop(item, ("", None))
+        if cause is not None and printable(text, "\n\t")[:1000] in error.message:
+            error.__cause__ = cause
         return error
 
+    def _on_rejected(self, message: ipc.Rejected) -> Any:
+        return outcomes.rejection(self._on_reply(message))
+
     def _on_reply(self, message: Any) -> Any:
-        self._note(message.meters)
+        self._meters = message.meters or self._meters
         return message
 
-    def _note(self, meters: ipc.Meters | None) -> None:
-        if meters is not None:
-            self._meters, self._metered_frame = meters, b""
-
-    def _on_batch_end(self, message: ipc.BatchEnd) -> Any:
-        if not self._results:
-            raise ValueError("the end of a batch without any result")
-        return self._on_reply(message)
-
-    def _take_integers(self, data: bytes) -> bytes:
-        pending = self._inbox.pending
-        pending += data
-        if run := _INTEGER_RUN.match(pending):
-            numbers = [number for (number,) in ipc.INTEGER_FRAME.iter_unpack(run[0])]
-            del pending[: run.end()]
-            self._add_results(numbers, 0)
-        return b""
-
-    def _add_results(self, results: list[Any], size: int) -> None:
-        if len(self._results) + len(results) > len(self.request.items) or self._result_bytes > ipc.BATCH_RESULTS:
-            raise ValueError("more results than a batch may have")
-        self._results += results
-        self._partial_since = inf
-        self._result_bytes += size
-        if not self.depth:  # the next item starts now, with limits of its own
-            self.deadline = monotonic() + self._time_limit
-            self._logged = 0
-
     def _on_exceeded(self, message: ipc.Exceeded) -> Any:
-        self._note(message.meters)
+        self._on_reply(message)
         error = outcomes.limit_exceeded(message.limit, self.settings)
         error.output = message.output
         raise error
@@ -286,7 +288,7 @@ class Conversation:
 
     # What a child may ask
 
-    def _on_host_call(self, message: ipc.HostCall) -> Question:
+    def _on_host_call(self, message: ipc.HostCall[Any]) -> Question:
         if not 0 <= message.function < len(self._functions):
             raise ValueError("a call to a function that it was not given")
         name, function = self._functions[message.function]
@@ -295,9 +297,14 @@ class Conversation:
             function = function.function
             if len(args) != 1 or type(args[0]) is not bytes or len(args[0]) > (self.settings["output_limit"] or inf):
                 raise ValueError("something other than its output buffer to an output sink")
-        elif not values.SCALARS.issuperset(map(type, args)):
-            values.check(args, 0)
         return self._question(name, function, args)
+
+    def _on_bad_call(self, message: ipc.BadCall) -> Question:
+        if not 0 <= message.function < len(self._functions):
+            raise ValueError("a call to a function that it was not given")
+        name = self._functions[message.function][0]
+        error = outcomes.unconvertible(message.fault, f"argument #{message.fault.position}", self.encoder.limit)
+        return self._question(name, _refuse, [f"bad call to '{name}': {error}"])
 
     def _on_find_module(self, message: ipc.FindModule) -> Question:
         return self._question("", self._find_module, [message.name[:256].decode(errors="replace")])
@@ -308,10 +315,10 @@ class Conversation:
         return module
 
     def _question(self, name: str, function: Callable[..., Any], args: Sequence[Any]) -> Question:
+        if self._results is not None:
+            self._follow(self._results)
         self.depth, self._outer_deadline = self.depth + 1, self.deadline
-        return Question(
-            name, function, args, self.deadline, (self.request, self._results, self._largest_frame, self._result_bytes)
-        )
+        return Question(name, function, args, self.deadline, (self.request, self._results, self._largest_frame))
 
     def _on_unmatched(self, message: ipc.Unmatched) -> None:
         holder, entry = (name.decode(errors="replace") for name in (message.holder, message.entry))
@@ -321,6 +328,9 @@ class Conversation:
     def _on_log(self, message: ipc.Log) -> None:
         if self.settings["log_level"] != 7:
             raise ValueError("a log line, though print is off")
+        results = self._results
+        if results is not None and not self.depth and results.logging < message.item < results.count:
+            results.logging, self._logged = message.item, 0
         limit = self.settings["log_limit"] or inf
         if self._logged > limit:
             return
@@ -332,6 +342,10 @@ class Conversation:
             self._logger.debug("%s", line[: self.settings["output_limit"] or None])
 
 
+def _refuse(text: str) -> NoReturn:
+    raise HostError(text)
+
+
 def check_function_name(name: object) -> None:
     if not isinstance(name, str):
         raise TypeError(f"the name of a Lua function must be a str, not {type(name).__name__}")
@@ -339,13 +353,12 @@ def check_function_name(name: object) -> None:
 
 _HANDLERS: dict[type, Callable[[Conversation, Any], Any]] = {
     ipc.Ready: lambda _, message: message,
-    ipc.Returned: Conversation._on_returned,
-    ipc.Raised: Conversation._on_raised,
+    **dict.fromkeys(_OUTCOMES, Conversation._on_outcome),
     ipc.Rejected: Conversation._on_rejected,
-    ipc.BatchEnd: Conversation._on_batch_end,
     ipc.Data: Conversation._on_reply,
     ipc.Restored: Conversation._on_reply,
     ipc.HostCall: Conversation._on_host_call,
+    ipc.BadCall: Conversation._on_bad_call,
     ipc.FindModule: Conversation._on_find_module,
     ipc.Unmatched: Conversation._on_unmatched,
     ipc.Log: Conversation._on_log,

@@ -20,7 +20,7 @@ from supervisor.data.text import lua_source, printable
 from supervisor.errors import ConversionError, LuaError, SandboxTerminated, StateError
 from supervisor.host import launcher, outcomes
 from supervisor.host.batches import Batch
-from supervisor.host.protocol import Conversation
+from supervisor.host.protocol import Conversation, Results
 from supervisor.host.recipe import Recipe, Script, StrPath
 from supervisor.host.startup import Blueprint
 from supervisor.host.state import StateFile
@@ -52,7 +52,7 @@ class Session(ABC):
     async def ask(
         self,
         request: ipc.Message,
-        results: list[Any] | None = None,
+        results: Results | None = None,
         extra: tuple[float, int] | None = None,
         meanwhile: Callable[[], None] | None = None,
     ) -> Any:
@@ -84,13 +84,12 @@ class Session(ABC):
         return self.is_launched and not self.is_over and is_idle and self.child.has_exited()
 
     def usage(self) -> usage.Usage:
-        (instructions, most_instructions, *kib), base, output, most_output = self.talk.meters()
-        memory, most_memory = (max(0, int(reading * 1024) - base) for reading in kib)
+        instructions, most_instructions, memory, most_memory, output, most_output = self.talk.meters()
         process = usage.measure(self.child.pid) if self.error() is None and self.is_alive() else None
         fate = self.child.fate if self.is_launched else None
         return usage.Usage(
             usage.Meter(memory, most_memory, self.settings["memory_limit"]),
-            usage.Meter(int(instructions), int(most_instructions), self.settings["instruction_limit"]),
+            usage.Meter(instructions, most_instructions, self.settings["instruction_limit"]),
             usage.Meter(output, most_output, self.settings["output_limit"]),
             *(process or (fate[1:] if fate else (0.0, 0))),
         )
@@ -106,7 +105,7 @@ class Session(ABC):
             raise ConversionError(
                 f"{name}: the code is larger than message_limit ({self.settings['message_limit']} bytes)"
             )
-        request = ipc.Execute(source, b"@" + os.fsencode(name), self.talk.packer().arguments(args), False)
+        request = ipc.Execute(False, source, b"@" + os.fsencode(name), self.talk.encoder.arguments(args))
         if not expression and not self._has_started_up:
             request.is_startup = self._has_started_up = True
         self.talk.errors.remember(name, source)
@@ -133,7 +132,7 @@ class Session(ABC):
             if self._state_file is not None:
                 await self._restore_file(self._state_file)
             if warm_up:
-                await self.ask(ipc.Execute(b"local t = {...} return t", b"=warm", [1], False))
+                await self.ask(ipc.Execute(False, b"local t = {...} return t", b"=warm", [1]))
         except BaseException as cause:
             self.condemn(None)
             await self.end(cause)
@@ -172,13 +171,21 @@ class Session(ABC):
     async def run_batch(
         self, name: str, batch: Batch, keep_going: bool, meanwhile: Callable[[], None] | None = None
     ) -> None:
-        started = monotonic()
+        if not batch.count:
+            return
+        # A batch from inside a host function must leave the page to the batch around it.
+        started, page = monotonic(), None if self.talk.depth else self.child.page
+        results = Results(batch.count if page else 1, page)
+        if page:
+            page.clear()
         try:
-            if batch.items:
-                await self.ask(batch.request(name, keep_going), batch.outcomes, None, meanwhile)
+            await self.ask(ipc.Batch(name, keep_going, batch.first(results.count)), results, None, meanwhile)
         except SandboxTerminated as error:
-            batch.note_death(error)
-        batch.seconds = monotonic() - started
+            self.talk.salvage(results)
+            results.outcomes[results.count - 1 :] = []  # the last item is blamed if the child died just after it
+            results.outcomes.append(error)
+            results.has_errors = True
+        batch.outcomes, batch.has_errors, batch.seconds = results.outcomes, results.has_errors, monotonic() - started
 
     async def take_output(self) -> bytes:
         reply = await self.ask(ipc.TakeOutput(), None, (0, self.settings["output_limit"] or ipc.MAX_FRAME))

@@ -1,4 +1,5 @@
--- The first thing to run in a new runtime. Removes lupa's ways into Python, and makes what `engine.py` asks for.
+-- The first thing to run in a new runtime. Removes lupa's ways into Python, and returns what opens the core.
+local path = ...
 local objects = getmetatable(python.none)
 objects.__index, objects.__newindex, objects.__tostring = nil, nil, nil
 for name in next, python do python[name] = nil end
@@ -10,7 +11,14 @@ if jit then
   jit.flush()
 end
 
-local replies = assert(io.open("/dev/null", "wb"))
-replies:setvbuf("no")
+-- A step of the collector is a whole cycle, so the garbage is gone as soon as the allocator asks for one.
+if _VERSION == "Lua 5.5" then
+  collectgarbage("incremental")
+  collectgarbage("param", "stepmul", 10000)  -- not 0: its pause can come out as none at all
+elseif _VERSION == "Lua 5.4" then
+  collectgarbage("incremental", 200, 100, 40)
+else
+  collectgarbage("setstepmul", _VERSION == "Lua 5.1" and 0 or 1e6)
+end
 
-return coroutine.wrap, replies
+return assert(package.loadlib(path, "luaopen_core"))

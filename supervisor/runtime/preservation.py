@@ -1,6 +1,6 @@
-"""Drives save.lua and restore.lua. Memory is uncapped meanwhile, with RLIMIT_AS and the host's deadline behind it."""
+"""Drives save.lua and restore.lua. Only RLIMIT_AS and the host's deadline bound them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,24 +11,19 @@ from supervisor.runtime.engine import Engine
 
 
 @contextmanager
-def _off_the_meter(engine: Engine) -> Iterator[None]:
-    meter = engine.helpers.meter
-    engine.lift()
-    used, meter[b"used"] = meter[b"used"], False
+def _as_state_errors(engine: Engine) -> Iterator[None]:
     try:
         yield
     except (MemoryError, engine.memory_error):
         raise StateError("the state does not fit in the memory that is allowed for saving and restoring") from None
     except engine.lua_error as error:
         raise StateError(str(error).encode("latin-1", "replace")[:1000].decode(errors="replace")) from None
-    finally:
-        meter[b"used"] = used
 
 
 def capture(engine: Engine, size_limit: int) -> tuple[bytes, list[bytes]]:
     """The payload of a state file, and notices of what is not in it."""
     payload = bytearray()
-    with _off_the_meter(engine):
+    with _as_state_errors(engine):
         notices = engine.lua.table()
         next_chunk = engine.helpers.wrap(engine.helpers.save)
         while (chunk := next_chunk(notices, engine.limit)) is not None:
@@ -39,12 +34,15 @@ def capture(engine: Engine, size_limit: int) -> tuple[bytes, list[bytes]]:
         return bytes(payload), list(notices.values())
 
 
-def restore(engine: Engine, data: bytes, is_lua: bool, run_metered: Callable[[Any, Any], object]) -> list[bytes] | None:
-    """Notices of what could not be put back; or None, with nothing changed, if the versions differ."""
+def restore(engine: Engine, data: bytes, is_lua: bool) -> Generator[tuple[Any, Any], None, list[bytes] | None]:
+    """Returns notices of what could not be put back; or None, with nothing changed, if the versions differ.
+
+    It may yield a Lua function and its argument, to be run as the script's code is.
+    """
     helpers = engine.helpers
-    with _off_the_meter(engine):
+    with _as_state_errors(engine):
         state = helpers.restore_new_state()
-        before = engine.memory_used(True)
+        before = helpers.memory_used()
         if is_lua:
             modules = helpers.restore_import(state, data)
         else:
@@ -52,17 +50,17 @@ def restore(engine: Engine, data: bytes, is_lua: bool, run_metered: Callable[[An
                 if not engine.builder.integers:
                     _check_integers(values)
                 helpers.restore_feed(state, kinds, *values)
-                if engine.limit and engine.memory_used(True) - before > stateformat.size_allowance(engine.limit):
+                if engine.limit and helpers.memory_used() - before > stateformat.size_allowance(engine.limit):
                     raise StateError(f"the state does not fit in memory_limit ({engine.limit} bytes)")
             modules = helpers.restore_prepare(state)
         if modules is None:
             return None
-        rebuilt = max(0, engine.memory_used(True) - before)
+        rebuilt = max(0, helpers.memory_used() - before)
     if len(modules):
-        engine.exempt(rebuilt)
-        run_metered(helpers.restore_require_all, modules)
-        engine.exempt(-rebuilt)
-    with _off_the_meter(engine):
+        helpers.exempt(rebuilt)
+        yield helpers.restore_require_all, modules
+        helpers.exempt(-rebuilt)
+    with _as_state_errors(engine):
         notices = engine.lua.table()
         former_limit = helpers.restore_merge(state, notices)
         del state

@@ -134,7 +134,7 @@ class Builder:
             # Nothing may be raised from here, since lupa would hand the exception object to the script.
             try:
                 given = dict(self.bridge.entries(args))
-                values = self.bridge.several_to_python(map(given.get, range(1, count + 1)), "argument #{}")
+                values = [self.bridge.to_python(given.get(at), f"argument #{at}") for at in range(1, count + 1)]
             except ConversionError as error:
                 return self.lua.table_from([False, f"bad call to '{name}': {error}".encode()])
             try:

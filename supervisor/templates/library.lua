@@ -47,10 +47,11 @@ function std.copy(value)
   return copy
 end
 
--- Raises the standard message for a wrong argument, at the line that called the caller.
-function std.expect(value, kind, position, name)
+-- Raises the standard message for a wrong argument, at the line that called the caller, or `further` up.
+function std.expect(value, kind, position, name, further)
   if type(value) ~= kind and not (kind == "string" and type(value) == "number") then
-    error("bad argument #" .. position .. " to '" .. name .. "' (" .. kind .. " expected, got " .. type(value) .. ")", 3)
+    error("bad argument #" .. position .. " to '" .. name .. "' (" .. kind .. " expected, got " .. type(value) .. ")",
+      3 + (further or 0))
   end
 end
 

@@ -1,12 +1,16 @@
 """Calls that Python has no wrapper for, or that a build of it may lack although the kernel has them."""
 
 import ctypes
+import errno
 import os
 from typing import Any
 
 libc = ctypes.CDLL(None, use_errno=True)
+libc.mmap.restype = ctypes.c_long
 
 _PIDFD_SEND_SIGNAL, _PIDFD_OPEN, _CLOSE_RANGE = 424, 434, 436  # the same on every architecture that lupa runs on
+_MFD_CLOEXEC, _MFD_ALLOW_SEALING, _PROT_READ_WRITE, _MAP_SHARED = 1, 2, 3, 1
+_F_ADD_SEALS, _SEAL_SEAL, _SEAL_SHRINK, _SEAL_GROW = 1033, 1, 2, 4
 
 
 def call(function: Any, *args: object) -> int:
@@ -44,3 +48,26 @@ def random_bytes(count: int) -> bytes:
     buffer = ctypes.create_string_buffer(count)
     call(libc.getrandom, buffer, count, 0)
     return buffer.raw
+
+
+def sealed_memory(size: int) -> int:
+    """A descriptor of memory whose size nobody can change, so that touching a mapping of it cannot fault."""
+    if not hasattr(libc, "memfd_create"):
+        raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
+    descriptor = call(libc.memfd_create, b"luasup", _MFD_CLOEXEC | _MFD_ALLOW_SEALING)
+    try:
+        os.ftruncate(descriptor, size)
+        call(libc.fcntl, descriptor, _F_ADD_SEALS, _SEAL_SEAL | _SEAL_SHRINK | _SEAL_GROW)
+    except OSError:
+        os.close(descriptor)
+        raise
+    return descriptor
+
+
+def map_shared(descriptor: int, size: int) -> int:
+    """The address. Python's mmap would keep a descriptor open for each mapping."""
+    return call(libc.mmap, None, size, _PROT_READ_WRITE, _MAP_SHARED, descriptor, 0)
+
+
+def unmap(address: int, size: int) -> None:
+    call(libc.munmap, address, size)

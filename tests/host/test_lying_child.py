@@ -1,10 +1,13 @@
 """The host alone. The test plays the child: against the conversation directly, and down a real child's pipe."""
 
 import copy
+import ctypes
+import itertools
 import logging
 import os
 import random
 import signal
+import struct
 import sys
 import threading
 import time
@@ -25,12 +28,13 @@ from supervisor import (
     templates,
 )
 from supervisor.data.values import check
-from supervisor.host.protocol import Conversation, Question
+from supervisor.host.protocol import Conversation, Question, Results
 from supervisor.host.settings import settings_of
 from supervisor.host.startup import Blueprint
 from supervisor.templates.template import pattern_of
 
-METERS = ((1.0, 1.0, 1.0, 1.0), 0, 0, 0)
+METERS = (1, 1, 1, 1, 0, 0)
+FAULT = ipc.Fault("value", "function", 1, ["a", 1])
 MARK = b"\xa4here"
 
 
@@ -60,8 +64,8 @@ LIES = {
     "an unasked reply": ipc.frame(ipc.Data(b"", [], METERS)),
     "a second start": ipc.frame(ipc.Ready({})),
     "two replies": returning(b"\1") * 2,
-    "two integer replies": (ipc.METERED_PREFIX + bytes(40)) * 2,
-    "a result of a batch": ipc.INTEGER_PREFIX + bytes(8),
+    "a place that is no list of keys": ipc.frame(ipc.BadResult(ipc.Fault("key", "table", 1, [[]]), False, None)),
+    "a refusal for a function that was not granted": ipc.frame(ipc.BadCall(2, FAULT)),
     "a field of the wrong type": framed(ipc.encode([17, 1, "yes", None])),
     "several results that are one": ipc.frame(ipc.Returned(1, True, METERS)),
     "an extension type": returning(b"\xd4\x01\x00"),
@@ -76,7 +80,7 @@ LIES = {
     "a function that was not granted": ipc.frame(ipc.HostCall(2, [])),
     "a function from the end": ipc.frame(ipc.HostCall(-1, [b""])),
     "a sink given no buffer": ipc.frame(ipc.HostCall(1, [{}])),
-    "a log line with print off": ipc.frame(ipc.Log([b"x"])),
+    "a log line with print off": ipc.frame(ipc.Log(0, [b"x"])),
     "an error that no call can have": ipc.frame(ipc.Rejected("ConfinementError", b"", None)),
     "an exception of its choosing": framed(ipc.encode([19, "SystemExit", b"", None])),
 }
@@ -130,7 +134,7 @@ def test_a_frame_that_never_ends_meets_the_deadline(impostor, pieces):
 def test_an_endless_flood_of_logs_meets_the_deadline():
     talk, lines = (
         conversation(ipc.Call("f", []), log_level=7, log_limit=10, time_limit=0.05),
-        ipc.frame(ipc.Log([b"x"])) * 100,
+        ipc.frame(ipc.Log(0, [b"x"])) * 100,
     )
     with pytest.raises(LimitExceeded, match="time_limit"):
         list(iter(lambda: talk.receive(lines), "never"))
@@ -151,18 +155,50 @@ def test_deep_nesting_is_refused_whatever_the_recursion_limit():
         sys.setrecursionlimit(usual)
 
 
-@pytest.mark.parametrize(
-    "data",
-    [
-        (ipc.INTEGER_PREFIX + bytes(8)) * 3,
-        ipc.frame(ipc.BatchEnd(METERS)),
-        ipc.frame(ipc.Returned("x" * (2 << 20), False, None)) * 2,
-    ],
-    ids=["too many", "none", "too large"],
-)
-def test_the_results_of_a_batch_are_bounded(data):
-    with pytest.raises(SandboxCrashed):
-        conversation(ipc.Batch("f", [1, 2], False), []).receive(data)
+def write_page(sandbox, count, data, size=None, started=0.0):
+    """As the child would."""
+    content = struct.pack("Qd", count << 32 | (len(data) if size is None else size), started) + data
+    ctypes.memmove(sandbox._session.child.page._address, content, len(content))
+
+
+def extension(message):
+    return b"\xc9" + ipc.frame(message)[:4] + b"\0" + ipc.encode(message)
+
+
+PAGE_LIES = {
+    "too many": (3, b"\1\2\3"),
+    "too large": (1, b"\1", ipc.PAGE_BYTES),
+    "fewer than it counts": (2, b"\1"),
+    "more than it counts": (1, b"\1\2"),
+    "no plain data": (1, b"\xd6\xff\0\0\0\0"),
+    "deep nesting": (1, b"\x91" * 200_000 + b"\1"),
+    "a message that is no outcome": (1, extension(ipc.HostCall(0, []))),
+}
+
+
+@pytest.mark.parametrize("lie", PAGE_LIES)
+@pytest.mark.parametrize("ending", ["a reply", "a death"])
+def test_the_results_of_a_batch_are_bounded(start, lie, ending):
+    def third():
+        write_page(sandbox, *PAGE_LIES[lie])
+        if ending == "a death":
+            os.kill(sandbox.pid, signal.SIGKILL)
+
+    sandbox = start(source="function f(n) return n < 3 or third() end", functions={"third": third})
+    with pytest.raises(SandboxCrashed) as caught:
+        next(sandbox.map("f", [1, 2, 3]))
+    assert (caught.value.index, "broke the protocol" in str(caught.value)) == (0, ending == "a reply")
+
+
+@pytest.mark.parametrize("started", [float("inf"), float("nan"), 1e18])
+def test_a_page_buys_no_more_time_than_the_items_have(start, started):
+    def lie():
+        write_page(sandbox, next(counts), b"", started=started)
+
+    counts, source = itertools.count(1), "function f() while true do lie() end end"
+    sandbox = start(source=source, functions={"lie": lie}, time_limit=0.1, instruction_limit=0)
+    with pytest.raises(LimitExceeded, match="time_limit"):
+        list(sandbox.map("f", [1, 2, 3]))
 
 
 @pytest.mark.parametrize("name", [b"../secret", b"/etc/passwd", b"io", b"a" * 10_000, b"\xff"])
@@ -177,15 +213,17 @@ def test_a_module_that_was_not_granted_is_refused(name, tmp_path):
 HONEST = [
     ipc.Returned({"a": [1, None, 2.5, b"\xff"]}, False, METERS),
     ipc.Returned([1, "x"], True, None),
-    ipc.Raised(False, b"c:1: (field 'x')", {"a": 1}, b"stack traceback:\n\tc:1: in main", [b"os.x"], False, METERS),
-    ipc.Rejected("ConversionError", b"text", METERS),
-    ipc.BatchEnd(METERS),
+    ipc.Raised(False, b"c:1: (field 'x')", {"a": 1}, b"stack traceback:\n\tc:1: in main", b"os.x", False, METERS),
+    ipc.Rejected("StateError", b"text", METERS),
+    ipc.BadResult(FAULT, True, METERS),
+    ipc.BadCall(0, FAULT),
+    ipc.Unmatched(b"os", b"x", True, b"a\nb"),
     ipc.Data(b"data", [b"notice"], METERS),
     ipc.Restored(True, [], METERS),
     ipc.Ready({"seccomp": "why"}),
     ipc.HostCall(0, [1, {"a": 2}]),
     ipc.FindModule(b"a.b"),
-    ipc.Log([b"a", b"\x1b"]),
+    ipc.Log(1, [b"a", b"\x1b"]),
     ipc.Exceeded("memory_limit", b"", METERS),
     ipc.Broken(b"text"),
 ]
@@ -217,9 +255,7 @@ def mutated(rng):
             target = target[index]
         else:
             target[index] = copy.deepcopy(rng.choice(ODDITIES))
-    data = bytearray(
-        rng.choice([framed(ipc.encode(fields))] * 8 + [ipc.METERED_PREFIX + rng.randbytes(40), rng.randbytes(9)])
-    )
+    data = bytearray(rng.choice([framed(ipc.encode(fields))] * 8 + [framed(rng.randbytes(40)), rng.randbytes(9)]))
     while rng.random() < 0.3:
         at = rng.randrange(len(data) + 1)
         data[at : at + rng.randrange(3)] = rng.randbytes(rng.randrange(3))
@@ -231,14 +267,14 @@ def test_fuzzed_frames_give_plain_data_or_a_sandbox_error(seed):
     rng, endings = random.Random(seed), set()
     requests = [
         ipc.Call("f", []),
-        ipc.Batch("f", [1, 2], True),
+        ipc.Batch("f", True, [1, 2]),
         ipc.TakeOutput(),
         ipc.Capture(1),
         ipc.Restore(b"", False),
     ]
     for _ in range(2500 * FUZZ_FACTOR):
         request = rng.choice(requests)
-        talk = conversation(request, [] if type(request) is ipc.Batch else None, log_level=7)
+        talk = conversation(request, Results(1, None) if type(request) is ipc.Batch else None, log_level=7)
         try:
             for _ in range(4):
                 data = mutated(rng)
@@ -253,7 +289,7 @@ def test_fuzzed_frames_give_plain_data_or_a_sandbox_error(seed):
                         not isinstance(step, BaseException)
                         or str(step).replace("\n", "").replace("\t", "").isprintable()
                     )
-                    assert all(0 <= reading < 2**62 for reading in talk.meters()[0])
+                    assert all(0 <= reading < 2**62 for reading in talk.meters())
                     endings.add(type(step).__name__)
                     break
         except SandboxTerminated as error:

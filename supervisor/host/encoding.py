@@ -1,0 +1,71 @@
+"""Python values into MessagePack, for a child.
+
+msgspec does the encoding. But it also takes types that we refuse, and has no bound on the work that a cycle or a much
+shared part makes. So first the value is surveyed, a level of nesting at a time, by built-ins that run at C's speed.
+Whatever the survey cannot vouch for goes to `values.Packer`, which makes it plain or says what is wrong with it.
+"""
+
+from collections.abc import Sequence
+from gc import get_referents
+from itertools import chain
+from operator import length_hint
+from typing import Any
+
+from msgspec import Raw
+
+from supervisor.data.values import ELEMENT_SIZE, EXACT, MAX_DEPTH, SCALARS, UNLIMITED, Packer
+from supervisor.ipc import encode
+
+_CONTAINERS = frozenset({dict, list, tuple})
+_PLAIN, _PLAIN_KEYS = SCALARS | _CONTAINERS, frozenset({str, int})
+_FEW = 128  # so many elements cannot repeat a string often enough for its length to matter before it is encoded
+_UINT64, _INT64 = 0xCF, 0xD3  # one of these bytes is in the MessagePack of any integer that an engine may not hold
+_is_int = int.__instancecheck__
+
+
+class Encoder:
+    def __init__(self, limit: int, integers: bool) -> None:
+        self.limit, self._integers = limit or UNLIMITED, integers
+
+    def arguments(self, args: Sequence[Any]) -> Raw:
+        if (data := self.if_plain(args, self.limit)) is None:
+            packer = Packer(self.limit, self._integers)
+            data = encode([packer.pack(value, f"args[{index}]") for index, value in enumerate(args)])
+        return Raw(data)
+
+    def value(self, value: Any, root: str) -> Raw:
+        if (data := self.if_plain((value,), self.limit)) is None:
+            return Raw(encode(Packer(self.limit, self._integers).pack(value, root)))
+        return Raw(data[1:])
+
+    def if_plain(self, values: Sequence[Any], limit: int) -> bytes | None:
+        """An array of the values, if they surely keep to every rule and together to `limit`."""
+        level, count = values, len(values)
+        levels, dicts = [level], []
+        while not SCALARS.issuperset(kinds := {*map(type, level)}):
+            if len(levels) > MAX_DEPTH or not kinds <= _PLAIN:
+                return None
+            containers = level if kinds <= _CONTAINERS else [item for item in level if type(item) in _CONTAINERS]
+            size = sum(map(len, containers))
+            count += 2 * size if dict in kinds else size
+            if count * ELEMENT_SIZE > limit:
+                return None
+            if dict in kinds:
+                dicts.append(containers if len(kinds) == 1 else [item for item in containers if type(item) is dict])
+            # The items of a list and the values of a dict; the keys too, unless all of them are str.
+            levels.append(level := get_referents(*containers))
+            if len(level) != size and not (dict in kinds and _PLAIN_KEYS.issuperset(map(type, chain(*dicts[-1])))):
+                return None
+        if count > _FEW and sum(map(length_hint, chain(*levels, chain.from_iterable(chain(*dicts))))) > limit:
+            return None
+        try:
+            data = encode(values)
+        except (OverflowError, UnicodeEncodeError):
+            return None
+        if count * ELEMENT_SIZE + len(data) > limit:
+            return None
+        if _UINT64 in data or (not self._integers and _INT64 in data):
+            numbers = [0, *filter(_is_int, chain(*levels))]
+            if max(numbers) >= 1 << 63 if self._integers else max(max(numbers), -min(numbers)) > EXACT:
+                return None
+        return data

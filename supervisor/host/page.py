@@ -1,0 +1,43 @@
+"""The memory that a child shares with the host, for the outcomes of a batch; runtime/core/batch.c writes it.
+
+The child can change any of it at any moment, so each read is one copy, which is then checked.
+"""
+
+import ctypes
+import weakref
+
+from supervisor.ipc import PAGE_BYTES
+from supervisor.walls.libc import map_shared, unmap
+
+_HEADER = 16
+
+
+class Page:
+    def __init__(self, descriptor: int) -> None:
+        self._address = map_shared(descriptor, PAGE_BYTES)
+        weakref.finalize(self, unmap, self._address, PAGE_BYTES).atexit = False
+        self._progress = ctypes.c_uint64.from_address(self._address)
+        self._started = ctypes.c_double.from_address(self._address + 8)
+
+    def disown(self) -> None:
+        """For a fork of the host: from now on it reads as empty, and is not written."""
+        self._progress = ctypes.c_uint64()
+
+    def clear(self) -> None:
+        self._progress.value = 0
+
+    def count(self) -> int:
+        """How many outcomes it claims to hold, and so which item is running."""
+        return self._progress.value >> 32
+
+    def started(self) -> float:
+        """When that item claims to have started."""
+        return self._started.value
+
+    def take(self, most: int) -> bytes:
+        """The outcomes, as one MessagePack array. Raises ValueError for more than `most`."""
+        count, size = divmod(self._progress.value, 1 << 32)
+        self.clear()
+        if count > most or size > PAGE_BYTES - _HEADER:
+            raise ValueError("more results than a batch may have")
+        return b"\xdd" + count.to_bytes(4) + ctypes.string_at(self._address + _HEADER, size)

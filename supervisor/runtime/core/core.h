@@ -1,0 +1,178 @@
+/* What the files of the core offer each other.
+ *
+ * The core is a Lua C module in lupa's own state. A process has one state and one thread, so the core's own data is
+ * static. It keeps to these rules:
+ *   - A limit ends the process. Nothing is raised, so nothing can be caught.
+ *   - None of the script's code runs while a message is half read or half written: see `core.is_busy`.
+ *   - A function that Lua calls has 20 free stack slots. Whatever may need more asks for them. */
+#ifndef CORE_H
+#define CORE_H
+
+#include <string.h>
+
+#include "engine.h"
+
+/* As in ipc.py. */
+enum { REQUEST_FD = 4, REPLY_FD = 5 };
+enum { CALL = 1, EXECUTE, BATCH, TAKE_OUTPUT, CAPTURE, RESTORE, ANSWER, REFUSAL };
+enum {
+  RETURNED = 17, RAISED, REJECTED, BAD_RESULT, DATA, RESTORED, HOST_CALL, FIND_MODULE, LOG, EXCEEDED, BROKEN, UNMATCHED,
+  BAD_CALL
+};
+enum { MAX_LAST_OUTPUT = 1 << 16, PAGE_BYTES = 1 << 18 };
+
+/* As in data/values.py. */
+enum { MAX_DEPTH = 200, ELEMENT_SIZE = 16 };
+
+#define UNLIMITED ((int64_t)1 << 62)
+
+/* module.c */
+
+typedef struct {
+  int64_t instruction_limit, output_limit, message_limit, log_limit; /* UNLIMITED rather than 0 */
+  bool is_logging, is_binary;
+  bool is_busy;                /* finalizers wait, and the host cannot be asked */
+  int env, lists, helpers;     /* references into the registry */
+  int note_traceback, report; /* likewise */
+} Core;
+
+extern Core core;
+
+void push_table(lua_State *L, int reference);
+void push_helper(lua_State *L, const char *name);
+void set_function(lua_State *L, const char *name, lua_CFunction function);
+
+static inline void push_text(lua_State *L, const char *text) { lua_pushlstring(L, text, strlen(text)); }
+
+/* link.c: the pipes */
+
+typedef struct {
+  uint8_t *data;
+  size_t size, capacity;
+} Buffer;
+
+typedef struct {
+  const uint8_t *at, *end;
+} Reader;
+
+enum { FRAME_HEADER = 4 };
+extern Buffer inbox, outbox;
+
+void grow(Buffer *buffer, size_t more);
+void empty(Buffer *buffer);
+Reader receive(void);
+void begin_message(int tag, int fields);
+void send_message(void);
+_Noreturn void end_exceeded(const char *limit);
+_Noreturn void end_broken(const char *why);
+
+/* Where `size` more bytes of the buffer are to go. */
+static inline uint8_t *extend(Buffer *buffer, size_t size) {
+  if (size >= buffer->capacity - buffer->size) grow(buffer, size);
+  buffer->size += size;
+  return buffer->data + buffer->size - size;
+}
+
+static inline void store_big_endian(uint8_t *at, uint64_t value, int size) {
+  for (int i = 0; i < size; i++) at[i] = (uint8_t)(value >> 8 * (size - 1 - i));
+}
+
+static inline uint64_t load_big_endian(const uint8_t *at, int size) {
+  uint64_t value = 0;
+  for (int i = 0; i < size; i++) value = value << 8 | at[i];
+  return value;
+}
+
+/* encode.c: MessagePack into the outbox */
+
+void put_nil(void);
+void put_boolean(bool value);
+void put_integer(int64_t value);
+void put_bytes(const void *data, size_t size);
+void put_name(const char *name);
+void put_array(size_t count);
+void put_meters(void);
+bool put_values(lua_State *L, int first, int count);
+void put_refusal(lua_State *L);
+
+/* decode.c: MessagePack into Lua */
+
+size_t take_array(Reader *reader);
+int64_t take_integer(Reader *reader);
+bool take_boolean(Reader *reader);
+const char *take_bytes(Reader *reader, size_t *size);
+const char *push_value(lua_State *L, Reader *reader);
+
+/* memory.c: the allocator */
+
+typedef struct {
+  int64_t used, base, limit, peak; /* the script's memory is what is used on top of the base */
+  bool is_refused;                 /* an allocation was refused, and has not been tried again */
+} Memory;
+
+extern Memory memory;
+
+void memory_open(lua_State *L, int64_t used);
+void memory_lift(void);
+void memory_lower(lua_State *L);
+void memory_make_room(lua_State *L, size_t size);
+
+/* Before anything leaves the script: it may have caught a refusal with no instruction run since. */
+static inline void memory_check(void) {
+  if (memory.is_refused) end_exceeded("memory_limit");
+}
+
+/* meter.c: the count hook */
+
+typedef struct {
+  int64_t used, most; /* by the latest call, and by the costliest */
+  bool is_counting;
+  lua_State *thread; /* the one that is running */
+} Meter;
+
+extern Meter meter;
+
+void meter_begin(lua_State *L);
+void meter_end(void);
+lua_State *meter_enter(lua_State *thread);
+void meter_interrupt(void);
+void meter_carry_on(void);
+void meter_note_overflow(void);
+
+/* guards.c */
+
+void guards_open(lua_State *L);
+
+/* output.c */
+
+typedef struct {
+  Buffer buffer;
+  size_t peak;
+  int64_t logged; /* in this call */
+  int64_t item;   /* of the batch that this call is in */
+} Output;
+
+extern Output output;
+
+void output_open(lua_State *L);
+
+/* calls.c */
+
+typedef enum { ONE_VALUE, SEVERAL_VALUES, FAILURE } Outcome;
+
+enum { VALUE_OFFSET = FRAME_HEADER + 2 }; /* of the value, in the outbox */
+
+Outcome call_global(lua_State *L, const char *name, size_t size, Reader *arguments, size_t count, bool is_nested);
+Outcome execute(lua_State *L, Reader *request, bool is_nested);
+void complete_outcome(Outcome outcome);
+
+/* batch.c */
+
+void batch_open(void *page);
+void run_batch(lua_State *L, Reader *request, bool is_nested);
+
+/* serve.c */
+
+void serve_open(lua_State *L);
+
+#endif

@@ -1,0 +1,107 @@
+/* The allocator: it holds the script to memory_limit, and keeps the collector ahead of that limit.
+ *
+ * From 5.2 on, the engine answers a refused allocation by collecting its garbage and asking once more, so the first
+ * refusal is only a refusal. Whatever comes next, other than that second request and its success, ends the process:
+ * another request, or the next instruction. String buffers, for one, raise an error and never ask again. */
+#include <stdlib.h>
+
+#include "core.h"
+
+enum {
+  /* Between two collections that we ask for, at least this fraction of the limit is allocated. */
+  LEAST_STRIDE = 256,
+  /* Vectors and stacks double. A block of this size grows by only a little when a stack is about to overflow. */
+  SMALLEST_FULL_STACK = 500000,
+  LARGEST_ROOM_FOR_AN_ERROR = 8192,
+};
+
+Memory memory = {.limit = UNLIMITED};
+
+static lua_State *main_thread;
+static int64_t cap = UNLIMITED; /* on `memory.used`; UNLIMITED while it is lifted */
+static int64_t low_water;       /* the least in use since we last asked for a collection: about what is live */
+static struct {
+  void *block;
+  size_t size;
+} refused;
+
+static void *refuse(void *block, size_t size) {
+  if (!RETRIES_ALLOCATIONS || memory.is_refused) end_exceeded("memory_limit");
+  memory.is_refused = true;
+  refused.block = block;
+  refused.size = size;
+  meter_interrupt();
+  return NULL;
+}
+
+/* Asks for a collection each time that half of the room is gone. prepare.lua makes each step a whole cycle, and
+ * restarting the collector only makes a step due; it runs at the engine's next safe point. */
+static void pace(void) {
+  int64_t stride = memory.used - low_water;
+  if (stride > cap - memory.used && stride > memory.limit / LEAST_STRIDE) {
+    low_water = memory.used;
+    lua_gc(main_thread, GC_RESTART, 0);
+  }
+}
+
+static void *enlarge(void *block, size_t old_size, size_t size) {
+  if (memory.is_refused && (block != refused.block || size != refused.size)) end_exceeded("memory_limit");
+  size_t more = size - old_size;
+  if (memory.used > cap || more > (uint64_t)(cap - memory.used)) return refuse(block, size);
+  if (old_size >= SMALLEST_FULL_STACK && more <= LARGEST_ROOM_FOR_AN_ERROR) meter_note_overflow();
+  void *result = block ? realloc(block, size) : malloc(size);
+  if (!result) return cap != UNLIMITED ? refuse(block, size) : NULL;
+  if (memory.is_refused) {
+    memory.is_refused = false;
+    meter_carry_on();
+  }
+  memory.used += (int64_t)more;
+  if (cap != UNLIMITED) {
+    if (memory.used - memory.base > memory.peak) memory.peak = memory.used - memory.base;
+    pace();
+  }
+  return result;
+}
+
+static void *allocate(void *unused, void *block, size_t old_size, size_t size) {
+  (void)unused;
+  if (!block) old_size = 0; /* else it is the kind of the new object */
+  if (size > old_size) return enlarge(block, old_size, size);
+  memory.used -= (int64_t)(old_size - size);
+  if (memory.used < low_water) low_water = memory.used;
+  if (size == 0) {
+    free(block);
+    return NULL;
+  }
+  void *smaller = realloc(block, size);
+  return smaller ? smaller : block;
+}
+
+/* lupa's allocator is realloc too, so this one can free its blocks. */
+void memory_open(lua_State *L, int64_t used) {
+  main_thread = L;
+  memory.used = low_water = used;
+  lua_setallocf(L, allocate, NULL);
+}
+
+/* For our own work, which RLIMIT_AS and the host's deadline bound. */
+void memory_lift(void) { cap = UNLIMITED; }
+
+static void collect(lua_State *L) {
+  lua_gc(L, GC_COLLECT, 0);
+  low_water = memory.used;
+}
+
+void memory_lower(lua_State *L) {
+  int64_t wanted = memory.base + memory.limit - 1; /* so that it is not UNLIMITED even without a limit */
+  if (memory.used > wanted) collect(L);
+  if (memory.used > wanted) end_exceeded("memory_limit");
+  if (low_water < memory.base) low_water = memory.used;
+  if (memory.used - memory.base > memory.peak) memory.peak = memory.used - memory.base;
+  cap = wanted;
+}
+
+/* Before one large allocation, on which an engine that does not retry would fail for its garbage. */
+void memory_make_room(lua_State *L, size_t size) {
+  if (!RETRIES_ALLOCATIONS && (int64_t)size > (cap - memory.used) / 2) collect(L);
+}
