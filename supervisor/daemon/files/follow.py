@@ -1,295 +1,338 @@
-"""Follows a file of lines through rotation and truncation.
+"""Carries one plugin through the input's files, as `lineage` lays them out.
 
-The files that have stood at the path form a chain of open `Generation`s, oldest first. Each reader has its own place
-in the chain, and a generation closes when the last reader leaves it.
-
-A position names its file by content, a checksum of the bytes at its start and of those just before the offset. That
-finds the file again under a new name, or as the copy that `copytruncate` made, and shows that it was truncated even
-if it has since grown back.
+1. Lines are handed out only if, after they were read, their file still held what came before them and no file had come
+   or gone. Otherwise the plan is made anew. So a poll costs a few system calls, however many rotated files there are.
+2. Each position that is handed out is enough to go on from, with no line and no gap repeated.
+3. A file is left only once a later one has data, and is watched for late lines after that.
+4. Every file from the last commit on stays open, so that deleting it takes nothing from a plugin that is running.
+5. A rotation takes several steps, so a gap is reported only once the files have looked the same for a moment.
 """
 
-import os
-import re
-import threading
-import zlib
+import time
+from collections import deque
 from collections.abc import Hashable
-from functools import cached_property
-from io import FileIO
-from itertools import accumulate, pairwise
-from pathlib import Path
-from typing import Any
+from itertools import pairwise
+from math import inf
 
-from supervisor.daemon.backend import Position
+from msgspec.structs import replace
 
-_BLOCK = 128 << 10
-_MARK = 256  # bytes under each of the two checksums
-_COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".lz4", ".zip")
+from supervisor.daemon.backend import Position, Unreadable
+from supervisor.daemon.files.cursor import Cursor, Lines, with_past
+from supervisor.daemon.files.inventory import Inventory
+from supervisor.daemon.files.lineage import Generation, Plan, Tracer
+from supervisor.daemon.files.logfile import Handle, LogFile, Moved, version_of
+from supervisor.daemon.files.position import SPAN, Place, history_of, place_of, to_position
+from supervisor.daemon.files.survey import FollowedFile, Visit, encoded
+from supervisor.daemon.files.tails import Tail, Tails
+from supervisor.text import printable
 
-
-class Generation:
-    def __init__(self, path: Path) -> None:
-        self._file = FileIO(os.open(path, os.O_RDONLY | os.O_NONBLOCK))
-        self.inode = self.stat().st_ino
-        self.next: Generation | None = None
-        self.copied_at = 0  # the time of the latest rotated file that only repeats this one
-        self.gap_after: str | None = None  # what is missing between this and the next
-
-    def stat(self) -> os.stat_result:
-        return os.fstat(self._file.fileno())
-
-    def read(self, offset: int, size: int) -> bytes:
-        return os.pread(self._file.fileno(), size, offset)
-
-    def marks(self, offset: int) -> tuple[bytes, bytes]:
-        size = min(offset, _MARK)
-        return self.read(0, size), self.read(offset - size, size)
-
-    def holds(self, position: Position) -> bool:
-        if position["offset"] == 0:
-            return bool(self.inode == position["inode"])
-        return bool(_checksum(*self.marks(position["offset"])) == position["checksum"])
-
-    def begins_as(self, data: bytes) -> bool:
-        head = self.read(0, _MARK)
-        return bool(head and data) and (head.startswith(data[:_MARK]) or data.startswith(head))
-
-    def is_copy_of(self, other: "Generation") -> bool:
-        size = self.stat().st_size
-        return self.marks(size) == other.marks(size)
-
-    def __del__(self) -> None:
-        if hasattr(self, "_file"):
-            self._file.close()
+_SETTLE_SECONDS = 0.5
+_LONG_FACTOR = 10  # a compressed file may stand unfinished for so many times as long
+_AWAY_SECONDS = 1  # without a look at the files, in which one could come and go
+_MOST_ATTEMPTS = 10  # in one read, while files keep moving
 
 
-def _checksum(head: bytes, tail: bytes) -> int:
-    return zlib.crc32(head + tail)
-
-
-class FollowedFile:
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self._rotated = re.compile(re.escape(path.name) + r"[._-](\d[\d._T:-]*|old)(\.[a-z]\w*)?")
-        self._lock = threading.Lock()
-        self._newest = Generation(path)
-
-    def newest(self) -> Generation:
-        """Call this often: a file that comes and goes between two calls is found only under a rotated name."""
-        with self._lock:
-            try:
-                if os.stat(self.path).st_ino != self._newest.inode:
-                    current, former = Generation(self.path), self._newest
-                    self._link(former, current)
-                    self._newest = current
-            except (FileNotFoundError, PermissionError):
-                pass  # renamed, and not yet made anew, or not yet handed to us
-            return self._newest
-
-    def rotated_files(self) -> list[Path]:
-        """Files beside the path with names such as logrotate gives, oldest first."""
-
-        def age(path: Path) -> tuple[int, int]:
-            number = path.name[len(self.path.name) + 1 :]
-            try:
-                return path.stat().st_mtime_ns, -int(number) if number.isdigit() and len(number) < 6 else 0
-            except OSError:
-                return 0, 0
-
-        return sorted((path for path in self.path.parent.iterdir() if self._rotated.fullmatch(path.name)), key=age)
-
-    def locate(self, position: Position) -> tuple[Generation, Position, str | None]:
-        """Where to go on from `position`, and what was lost if its file is gone."""
-        newest = self.newest()
-        if newest.inode == position["inode"] and newest.holds(position):
-            return newest, position, None
-        candidates = [*self._rotated_since(position["mtime"] - 1, (newest,)), *self._renamed(position["inode"]), newest]
-        found = [generation for generation in candidates if generation.holds(position)]
-        if found:
-            generation = next((other for other in found if other.inode == position["inode"]), found[0])
-            if generation.inode == newest.inode:
-                return newest, position, None
-            self._link(generation, newest)
-            return generation, position, None
-        later = [*self._rotated_since(position["mtime"] + 1, (newest,)), newest]
-        _chain(later)
-        lost = f"the input was truncated, replaced or removed, and whatever followed line {position['line']} is lost"
-        return later[0], start_of(later[0]), lost
-
-    def copied_away(self, generation: Generation, position: Position, data: bytes) -> Generation | None:
-        """For a reader at offset 0, where no checksum can show a truncation: the first copy that it has missed."""
-        if generation is not self._newest:
-            return None
-        copies = self._rotated_since(position["mtime"] + 1, (generation,))
-        heads = data, generation.read(0, _MARK)
-        missed = [
-            copy for copy in copies if copy.inode != position.get("follows") and not any(map(copy.begins_as, heads))
-        ]
-        _chain([*missed, generation])
-        return missed[0] if missed else None
-
-    def _link(self, older: Generation, newer: Generation) -> None:
-        since = older.stat().st_mtime_ns
-        later = self._rotated_since(since, (older, newer))
-        copies = [other for other in later if other.is_copy_of(older)]
-        older.copied_at = max((copy.stat().st_mtime_ns for copy in copies), default=0)
-        _chain([older, *(other for other in later if other not in copies), newer])
-        if skipped := [path.name for path in self._compressed_since(since)]:
-            older.gap_after = f"{', '.join(skipped)} is compressed, and is not read"
-
-    def _rotated_since(self, mtime: int, known: tuple[Generation, ...]) -> list[Generation]:
-        generations = _opened([path for path in self.rotated_files() if path.suffix not in _COMPRESSED])
-        inodes = [generation.inode for generation in generations]
-        if len(known) > 1 and known[0].inode in inodes:  # names settle the order where the times are equal
-            generations = generations[inodes.index(known[0].inode) :]
-        taken = {generation.inode for generation in known}
-        return [other for other in generations if other.inode not in taken and other.stat().st_mtime_ns >= mtime]
-
-    def _compressed_since(self, mtime: int) -> list[Path]:
-        return [path for path in self.rotated_files() if path.suffix in _COMPRESSED and path.stat().st_mtime_ns > mtime]
-
-    def _renamed(self, inode: int) -> list[Generation]:
-        return _opened([Path(entry) for entry in os.scandir(self.path.parent) if entry.inode() == inode])
-
-
-def _opened(paths: list[Path]) -> list[Generation]:
-    generations = []
-    for path in paths:
-        try:
-            if path.is_file():
-                generations.append(Generation(path))
-        except (FileNotFoundError, PermissionError):
-            continue
-    return generations
-
-
-def _chain(generations: list[Generation]) -> None:
-    for older, newer in pairwise(generations):
-        older.next = newer
-
-
-def start_of(generation: Generation) -> Position:
-    return {"inode": generation.inode, "mtime": generation.stat().st_mtime_ns, "offset": 0, "line": 0, "checksum": 0}
-
-
-class Lines:
-    """A `backend.Chunk` of a file."""
-
-    def __init__(self, start: Position, marks: tuple[bytes, bytes], data: bytes, gap: str | None) -> None:
-        self.lines = data.removesuffix(b"\n").split(b"\n") if data else []
-        self.gap = gap
-        self.end: Position | None = None  # set for a line so long that `data` is only the start of it
-        self._start, self._marks, self._data = start, marks, data
-
-    @cached_property
-    def _offsets(self) -> list[int]:
-        return [0, *accumulate(len(line) + 1 for line in self.lines)]
-
-    def after(self, count: int) -> Position:
-        if self.end is not None and count:
-            return self.end
-        size = len(self._data) if count == len(self.lines) else self._offsets[count]
-        head = (self._marks[0] + self._data[: min(size, _MARK)])[:_MARK]
-        tail = (self._marks[1] + self._data[max(0, size - _MARK) : size])[-_MARK:]
-        start = self._start
-        return start | {
-            "offset": start["offset"] + size,
-            "line": start["line"] + count,
-            "checksum": _checksum(head, tail),
-        }
-
-    def where(self, index: int) -> dict[str, Any]:
-        return {"line": self._start["line"] + index + 1, "offset": self._start["offset"] + self._offsets[index]}
-
-    def identity(self, index: int) -> Hashable:
-        return self._start["inode"], self._start["offset"] + self._offsets[index]
+class _Unsettled(Exception):
+    """What looks like a loss may be a rotation that is under way."""
 
 
 class Reader:
-    """One plugin's place in the chain."""
-
-    position: Position
-    _generation: Generation
-    _gap: str | None
-    _looked_at = 0  # the file's time when copies of it were last looked for
-
-    def __init__(self, source: FollowedFile, position: Position, former: "Reader | None") -> None:
-        """`former` is the reader that this one replays. It has kept the file at `position` open, deleted or not."""
+    def __init__(self, source: FollowedFile, position: Position) -> None:
         self._source = source
-        if former is not None and former._committed.inode == position["inode"]:
-            self._generation, self.position, self._gap, self._searched = former._committed, position, None, 0
-        else:
-            self._seek(position)
-        self._committed: Generation = self._generation
+        self._visit = source.visit
+        self._tails = Tails()
+        self._ahead: deque[Generation] = deque()
+        self._current: Generation | None = None
+        self._cursor: Cursor | None = None
+        self._kept: list[tuple[int, Visit]] = []  # files that were left since the last commit, by serial
+        self._holes: dict[tuple[Hashable, Hashable], str | None] = {}  # between the files of the plan
+        self._next_start: Place | None = None  # of the file at the path, while that is still ahead
+        self._looked_at = -inf
+        self._doubts: dict[Hashable, float] = {}  # and since when
+        self._copy: Handle | None = None
+        self._copy_version: tuple[int, ...] = ()
+        self._held = [self._visit] if self._visit.file and self._visit.file.is_at(place_of(position)) else []
+        self.rewind(position)
+
+    def rewind(self, position: Position) -> None:
+        """Go on from the last commit."""
+        self._place, self._history = place_of(position), history_of(position)
+        self._source.recall(self._history)
+        serial = self._place.serial or 0
+        self._held = [visit for number, visit in self._kept if number >= serial] + self._holdings()
+        self._tails = Tails((number, tail) for number, tail in self._tails.items() if number < serial)
+        self._kept, self._current, self._cursor, self._ahead = [], None, None, deque()
+        self._gaps: list[str] = []
+        self._first = position
+        self._last: Lines | None = None
+        self._plan: Plan | None = None
+        try:
+            self._trace()
+        except (Moved, OSError):
+            self._plan = None  # the first read tries again, and says what is wrong
+
+    def advanced(self, position: Position) -> Position | None:
+        """If nothing has been handed out since `position`, the same place with all that has been learnt since."""
+        last = self._last.after(len(self._last.lines)) if self._last else self._first
+        return None if self._gaps or position != last else to_position(self._place, self._history)
 
     def commit(self, position: Position) -> None:
-        if position["inode"] == self._generation.inode:
-            self._committed = self._generation
+        self._kept = [(serial, visit) for serial, visit in self._kept if serial >= position.get("serial", 0)]
+
+    def lag(self, position: Position | None = None) -> int:
+        """From `position`, or from what has been handed out. Any thread may ask."""
+        cursor, place, visit = self._cursor, self._place, self._visit.next
+        files = {each.file for each in list(self._ahead)}
+        while visit and visit.file:
+            files.add(visit.file)
+            visit = visit.next
+        total = sum(file.refresh().st_size for file in files)
+        total += sum(tail.cursor.bytes_after(tail.cursor.scanned) for tail in list(self._tails.values()))
+        offset = place.offset
+        if position:
+            offset = position["offset"] if position.get("serial", 0) == place.serial else 0
+        return total + (cursor.bytes_after(offset) if cursor else 0)
 
     def read(self, line_limit: int, is_ending: bool) -> Lines | None:
+        attempts = 0
         while True:
-            # A writer may go on with the renamed file until it opens the new one, which it has done if that has data.
-            generation = self._generation
-            following = generation.next
-            is_complete = is_ending or bool(following and (following.next or following.stat().st_size))
-            if (chunk := self._read_here(line_limit or 1 << 62, is_complete)) is not None:
+            try:
+                chunk = self._read(line_limit or 1 << 62, is_ending)
+                self._last = chunk or self._last
+                self._doubts.clear()
                 return chunk
-            if self._generation is not generation:
-                continue  # it has moved to a copy
-            if following is None:
-                self._source.newest()
-                if self._generation.next is None:
-                    return None
-            elif is_complete:
-                ended, self._generation, self._searched = self._generation, following, 0
-                read_up_to = max(ended.stat().st_mtime_ns, ended.copied_at)
-                self.position = start_of(following) | {"mtime": read_up_to, "follows": ended.inode}
-                self._gap = ended.gap_after
-            else:
+            except Moved:
+                self._plan, attempts = None, attempts + 1
+                if attempts < _MOST_ATTEMPTS:
+                    continue
+                if self._has_lasted("moving", _LONG_FACTOR):
+                    raise Unreadable(printable(f"cannot read {self._source.path}: its files keep changing")) from None
+            except _Unsettled:
+                self._plan = None
+            except OSError as error:
+                self._plan = None
+                name = error.filename or self._source.path
+                raise Unreadable(printable(f"cannot read {name}: {error.strerror}")) from None
+            if not is_ending:
+                return None
+            time.sleep(0.05)  # None would mean that all has been read
+
+    def _read(self, line_limit: int, is_ending: bool) -> Lines | None:
+        while True:
+            plan = self._plan or self._trace()
+            cursor = self._cursor
+            is_last = cursor is not None and is_ending and not self._is_followed()
+            chunk = cursor.peek(line_limit, is_last) if cursor else None
+            if self._is_outdated(plan, chunk):
+                plan = self._trace()
+                if self._cursor is not cursor:
+                    continue
+            if cursor:
+                self._looked_at = time.monotonic()
+            if self._gaps:
+                gap, self._gaps = printable("; ".join(self._gaps)), []
+                return Lines.of_gap(self._place, self._history, gap)
+            if cursor and (late := self._read_tails(line_limit, chunk is not None, is_ending)):
+                return late
+            if cursor and any(tail.is_holding_up for tail in self._tails.values()):
+                return None
+            if cursor and chunk:
+                cursor.take(chunk)
+                chunk.belongs_to(self._history, None)
+                self._place = cursor.place
+                return chunk
+            if not (self._end_file(plan, cursor, is_ending) if cursor else self._give_up_place(plan)):
+                if error := self._source.error:
+                    self._settle(error.errno)  # a new file is made first, and then handed over
+                    raise OSError(error.errno, error.strerror, self._source.path)
                 return None
 
-    def lag(self, position: Position) -> int:
-        generation: Generation | None = self._generation
-        total = -position["offset"] if position["inode"] == self._generation.inode else 0
-        while generation is not None:
-            total += generation.stat().st_size
-            generation = generation.next
-        return max(0, int(total))
+    def _read_tails(self, line_limit: int, is_wanted: bool, is_ending: bool) -> Lines | None:
+        for tail in self._tails.values():
+            if chunk := tail.peek(line_limit, is_wanted, is_ending):
+                tail.cursor.take(chunk)
+                chunk.belongs_to(self._history, self._place)
+                self._history = with_past(self._history, tail.cursor.place)
+                return chunk
+        self._tails.prune()
+        return None
 
-    def _seek(self, position: Position) -> None:
-        self._generation, position, self._gap = self._source.locate(position)
-        self.position = position | {"inode": self._generation.inode}
-        self._searched = 0  # bytes after the position that hold no line end
+    # The plan
 
-    def _read_here(self, line_limit: int, is_complete: bool) -> Lines | None:
-        generation, offset = self._generation, self.position["offset"]
-        start = self.position | {"mtime": generation.stat().st_mtime_ns}
-        data = generation.read(offset, _BLOCK)
-        marks = generation.marks(offset)  # after the read, so that they vouch for it
-        if offset and _checksum(*marks) != start["checksum"]:
-            self._seek(self.position)
-            return self._read_here(line_limit, False)
-        if not offset and (changed := generation.stat().st_mtime_ns) != self._looked_at:
-            self._looked_at = changed
-            if copy := self._source.copied_away(generation, self.position, data):
-                self._generation, self.position, self._searched = copy, start_of(copy), 0
-                return self._read_here(line_limit, False)
-        size = data.rfind(b"\n") + 1
-        if data and not size:  # a long line, or an unfinished one
-            size = self._length_of_line(offset, is_complete)
-            data = generation.read(offset, min(size, line_limit + 8))
-        if not size and not self._gap:
-            return None
-        chunk = Lines(start, marks, data[:size], self._gap)
-        if size > len(data):
-            checksum = _checksum(*generation.marks(offset + size))
-            chunk.end = start | {"offset": offset + size, "line": start["line"] + 1, "checksum": checksum}
-        self.position, self._gap, self._searched = chunk.after(len(chunk.lines)), None, 0
-        return chunk
+    def _holdings(self) -> list[Visit]:
+        generations = [self._current, *self._ahead] if self._current else self._ahead
+        return self._held + [Visit(each.file, each.handle) for each in generations if each.handle and not each.is_void]
 
-    def _length_of_line(self, offset: int, is_complete: bool) -> int:
-        """With its line end; 0 if it is still being written. The line is never held whole."""
-        while block := self._generation.read(offset + self._searched, _BLOCK):
-            if (end := block.find(b"\n")) >= 0:
-                return self._searched + end + 1
-            self._searched += len(block)
-        return self._searched if is_complete else 0
+    def _is_outdated(self, plan: Plan, chunk: Lines | None) -> bool:
+        if self._source.changes() != plan.changes:
+            return True
+        if not self._cursor or (live := self._cursor.file) is not plan.live:
+            return False
+        if chunk and self._place.offset <= SPAN:
+            return True  # it may be no more than a header, and an old copy can be written over without a new name
+        if (copy := plan.newest_copy) is None or copy.error:
+            return False
+        if version_of(copy.refresh()) != self._copy_version:
+            return True
+        return chunk is not None and copy.end.offset > self._place.offset and not live.begins_with(copy)
+
+    def _trace(self) -> Plan:
+        self._plan = None
+        self._source.look()
+        self._held = self._holdings()
+        self._current, self._ahead = None, deque()
+        while self._visit.next:
+            self._visit = self._visit.next
+            self._held.append(Visit(self._visit.file, self._visit.handle))
+        held = list(dict.fromkeys(visit.file for visit in self._held if visit.file))
+        was_away = time.monotonic() > self._looked_at + _AWAY_SECONDS
+        plan = Tracer(Inventory(self._source, self._place, self._history, held, self._tails.files()), was_away).plan()
+        tails = self._tails.renewed(plan.behind, plan.history.past or ())
+        cursor, copy = self._cursor, plan.newest_copy
+        if plan.current is None:
+            cursor = None
+        elif cursor is None or cursor.is_void or cursor.file is not plan.current.file:
+            cursor = Cursor(plan.current.file, plan.place)
+        self._copy = copy.hold() if copy and not copy.error else None
+        self._copy_version = version_of(copy.status) if copy else ()
+        if cursor:
+            cursor.place = plan.place
+            self._place = plan.place
+            self._adopt(plan)
+        self._plan, self._cursor, self._tails = plan, cursor, tails
+        self._held, self._current, self._ahead = [], plan.current, deque(plan.ahead)
+        self._looked_at = -inf if plan.is_lost and was_away else time.monotonic()
+        self._note_holes(plan, held, was_away)
+        return plan
+
+    def _adopt(self, plan: Plan) -> None:
+        self._history = plan.history
+        for place in plan.unfinished:
+            self._gaps.append(f"a rotated file was removed, and what followed its line {place.line} is lost")
+
+    def _note_holes(self, plan: Plan, held: list[LogFile], was_away: bool) -> None:
+        """What is missing between two files is decided when they are first seen side by side."""
+        holes: dict[tuple[Hashable, Hashable], str | None] = {}
+        for older, newer in pairwise(filter(None, (plan.current, *plan.ahead))):
+            pair = older.file.key, newer.file.key
+            hole = f"{', '.join(newer.missing)} went before it was read" if newer.missing else None
+            if was_away and not older.sibling and not newer.file.was_live and newer.file not in held:
+                start = self._next_start
+                if not (start and newer.file.holds(start) and not older.file.holds(start)):
+                    hole = (
+                        f"the rotated files before {newer.file.path.name} were removed, and some may not have been read"
+                    )
+            was_whole = pair in self._holes and self._holes[pair] is None
+            holes[pair] = None if was_whole else hole or (None if older.sibling else self._holes.get(pair))
+        self._holes = holes
+        self._next_start = plan.ahead[-1].start if plan.ahead else None
+
+    def _settle(self, doubt: Hashable, factor: int = 1) -> None:
+        if not self._has_lasted(doubt, factor):
+            raise _Unsettled
+
+    def _has_lasted(self, doubt: Hashable, factor: int) -> bool:
+        now = time.monotonic()
+        return now >= self._doubts.setdefault(doubt, now) + _SETTLE_SECONDS * factor
+
+    # From one file to the next
+
+    def _is_followed(self) -> bool:
+        """Whether the next file has data, or is itself rotated, which shows that a writer has moved on."""
+        return len(self._ahead) > 1 or bool(self._ahead and self._ahead[0].file.refresh().st_size)
+
+    def _end_file(self, plan: Plan, cursor: Cursor, is_ending: bool) -> bool:
+        """With all its whole lines read. Returns whether anything came of it."""
+        file, place, is_followed = cursor.file, self._place, self._is_followed()
+        if cursor.damage and not place.is_damaged and (is_followed or is_ending or cursor.is_broken):
+            is_final = cursor.is_broken or (is_ending and file is plan.live)
+            self._settle(("packing", file.key, file.status.st_size), 1 if is_final else _LONG_FACTOR)
+            self._gaps.append(f"{file.path.name} cannot be read past line {place.line}: {cursor.damage}")
+            self._place = cursor.place = replace(place, is_damaged=True, size=0)
+            return True
+        if cursor.scanned < place.size and not cursor.damage:
+            self._settle(("shorter", file.key, file.status.st_size if file is not plan.live else 0))
+            self._gaps.append(f"the input was cut short, and what followed line {place.line} is lost")
+            self._place = cursor.place = replace(place, size=0)
+            return True
+        is_deleted = self._current is not None and self._current.sibling is None and file is not plan.live
+        if not self._ahead or not (is_followed or is_deleted):  # after a restart, a deleted file would be a gap
+            return False
+        following = self._ahead[0].file
+        if following is plan.live and not place.is_rotated and (following.is_empty or file.begins_with(following)):
+            self._settle(("refilled", following.status.st_size))  # it may be on its way to a longer copy
+        return self._go_on(plan, None)
+
+    def _give_up_place(self, plan: Plan) -> bool:
+        if not self._ahead:
+            if not self._source.error:
+                self._source.say_once(f"{self._source.path} is not there, and no rotated file holds what was read last")
+            return False
+        if self._source.error:
+            return False
+        place, live = self._place, plan.live
+        is_refilling = live and live.status.st_size < place.offset and place.fits_head(live.head)
+        sizes = [each.file.status.st_size for each in self._ahead if each.file is not live or is_refilling]
+        if plan.remnant:
+            self._settle(("packing", plan.remnant.status.st_size), _LONG_FACTOR)
+        if plan.is_lost:
+            self._settle(("lost", *sizes))
+        lost = f"the input was truncated, replaced or removed, and whatever followed line {place.line} is lost"
+        return self._go_on(plan, lost if plan.is_lost and not self._ahead[0].file.is_opaque else None)
+
+    def _go_on(self, plan: Plan, gap: str | None) -> bool:
+        """To the start of the next file that can be read, in one step with the gaps on the way there."""
+        gaps = [gap] if gap else []
+        skipped: list[Place] = []
+        empty: list[Place] = []
+        former = self._current.file if self._current else None
+        for generation in self._ahead:
+            file = generation.file
+            if hole := self._holes.get((former and former.key, file.key)):
+                self._settle(hole)
+                gaps.append(hole)
+            former = file
+            if generation.is_void:
+                (skipped if file.kind else empty).append(file.whole())
+                continue
+            if error := file.error:
+                self._settle(error.errno)
+                raise OSError(error.errno, error.strerror, file.path)
+            if not file.is_opaque:
+                break
+            if file is plan.live:
+                raise OSError(0, f"it is compressed with {file.kind}, which cannot be unpacked here", file.path)
+            gaps.append(f"{file.path.name} is compressed with {file.kind}, which cannot be unpacked here")
+            skipped.append(file.whole())
+        else:
+            return False
+        serial = self._place.serial or 0
+        cursor = Cursor(file, replace(file.adopt(generation.start), serial=serial + 1))
+        if plan.current is None:
+            self._adopt(plan)
+        left, rotated_to = self._leave(serial, generation.file is plan.live)
+        past = (*(self._history.past or ()), *left, *skipped)
+        self._history = replace(
+            self._history, past=past, copies=(*empty[-1:], *generation.copies), rotated_to=rotated_to
+        )
+        self._place, self._cursor, self._current = cursor.place, cursor, generation
+        while self._ahead.popleft() is not generation:
+            pass
+        self._gaps, self._looked_at = self._gaps + gaps, time.monotonic()
+        if plan.current is None or file is plan.live:
+            self._plan = None
+        return True
+
+    def _leave(self, serial: int, is_newest: bool) -> tuple[list[Place], str | None]:
+        """What the past gains by the file that was being read, and the latest rotated name."""
+        current, cursor = self._current, self._cursor
+        copies = [copy for copy in self._history.copies if not copy.is_blank or copy.seal is not None]
+        if current is None or cursor is None:
+            return copies, self._history.rotated_to
+        named = current.sibling.file if current.sibling else current.file
+        entry = named.adopt(replace(self._place, size=cursor.scanned if cursor.has_half_a_line else 0))
+        cursor.place, self._tails[serial] = entry, Tail(cursor)
+        self._kept.append((serial, Visit(current.file, current.handle)))
+        is_named = current.sibling and (is_newest or current.sibling.name.number is None)
+        rotated_to = encoded(current.sibling.path) if current.sibling and is_named else self._history.rotated_to
+        return [*(copy for copy in copies if not named.is_at(copy)), entry], rotated_to

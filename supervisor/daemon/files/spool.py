@@ -6,8 +6,10 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from supervisor.daemon.backend import StoreError
-from supervisor.daemon.files.follow import FollowedFile
+from supervisor import ConfigError
+from supervisor.daemon.backend import Position, StoreError
+from supervisor.daemon.files.pipe import Pipe
+from supervisor.daemon.files.survey import FollowedFile
 
 _SEGMENT = 16 << 20
 _MOST_AHEAD = 64 << 20  # of the fastest plugin; then the pipe is left to fill
@@ -15,30 +17,39 @@ _MOST_KEPT = 64  # segments that only a halted plugin has yet to read
 
 
 class Spool:
-    def __init__(self, folder: Path, descriptor: int, smallest_lag: Callable[[], int]) -> None:
+    def __init__(self, folder: Path, pipe: Pipe, smallest_lag: Callable[[], int]) -> None:
         folder.mkdir(exist_ok=True)
-        self._path = folder / "input"
-        self._descriptor, self._smallest_lag = descriptor, smallest_lag
+        self._path = folder.absolute() / "input"
+        self.pipe, self._smallest_lag = pipe, smallest_lag
         self._file = self._path.open("ab+", buffering=0)
         self._end_line()
-        self.source = FollowedFile(self._path)
+        self.source = FollowedFile(self._path, is_only_renamed=True)
         self.has_ended = False
-        self.failure: StoreError | None = None
+        self.failure: StoreError | ConfigError | None = None
 
-    def start(self) -> None:
-        threading.Thread(target=self._copy, name="spool", daemon=True).start()
+    def start(self, expects_json: bool) -> None:
+        """`expects_json` holds only for an empty spool: input that resumes may begin in any way."""
+        is_new = not self._file.tell() and not self.segments()
+        threading.Thread(target=self._copy, args=[expects_json and is_new], name="spool", daemon=True).start()
 
-    def prune(self, needed_by_running: int, needed_by_halted: int) -> None:
-        """Remove the segments that ended before these times."""
-        segments = self.source.rotated_files()
-        for index, segment in enumerate(segments):
-            mtime = segment.stat().st_mtime_ns
-            if mtime < needed_by_running and (mtime < needed_by_halted or index < len(segments) - _MOST_KEPT):
-                segment.unlink()
+    def segments(self) -> list[Path]:
+        """The full ones, oldest first."""
+        paths = [path for path in self._path.parent.glob("input.*") if path.suffix[1:].isdecimal()]
+        return sorted(paths, key=lambda path: int(path.suffix[1:]))
 
-    def _copy(self) -> None:
+    def prune(self, running: list[Position], halted: list[Position]) -> None:
+        """Remove the segments before those in which the plugins are."""
+        segments = self.segments()
+        present = live.key[1] if (live := self.source.look()) else None
+        indexes = {present: len(segments)} | {path.stat().st_ino: index for index, path in enumerate(segments)}
+        needed = [indexes.get(position["inode"], 0) for position in running]
+        needed += [max(indexes.get(position["inode"], 0), len(segments) - _MOST_KEPT) for position in halted]
+        for segment in segments[: min(needed)]:
+            segment.unlink()
+
+    def _copy(self, expects_json: bool) -> None:
         try:
-            while data := os.read(self._descriptor, 1 << 16):
+            for data in self.pipe.blocks(expects_json):
                 cut = data.rfind(b"\n") + 1 if self._file.tell() >= _SEGMENT else 0
                 if cut:
                     self._write(data[:cut])
@@ -46,6 +57,8 @@ class Spool:
                 self._write(data[cut:])
             self._end_line()
             self.has_ended = True
+        except ConfigError as error:
+            self.failure = error
         except OSError as error:
             self.failure = StoreError(f"cannot copy the input to {self._path}: {error.strerror}")
 
@@ -60,9 +73,9 @@ class Spool:
 
     def _rotate(self) -> None:
         self._file.close()
-        self._path.rename(f"{self._path}.{time.time_ns()}")
-        time.sleep(0.02)  # segments are ordered by their times, which are coarse
+        latest = max((int(path.suffix[1:]) for path in self.segments()), default=0)
+        self._path.rename(f"{self._path}.{max(time.time_ns(), latest + 1)}")  # in order, even if the clock is set back
         self._file = self._path.open("ab+", buffering=0)
-        self.source.newest()
+        self.source.look()
         while self._smallest_lag() > _MOST_AHEAD:
             time.sleep(0.1)

@@ -7,7 +7,9 @@ after a crash the outbox says what is missing from it.
 
 import fcntl
 import os
+import shutil
 import sqlite3
+import tempfile
 import threading
 import time
 from collections.abc import Iterator
@@ -16,10 +18,11 @@ from pathlib import Path
 
 import msgspec
 
-from supervisor.daemon.backend import ACTIVE_CONDITIONS, Commit, Progress, Status, StoreError
+from supervisor.daemon.backend import ACTIVE_CONDITIONS, Commit, Position, Progress, Status, StoreError
 
 FORMAT_VERSION = 1
 _DATABASE, _LOCK = "store.sqlite3", "store.lock"
+_MOST_READS = 5  # of a store that changes each time
 
 _SCHEMA = f"""
     BEGIN;
@@ -94,6 +97,17 @@ class Store:
             for entry in outbox:
                 self._deliver(*entry)
 
+    def move(self, plugin: str, progress: Progress) -> None:
+        """Store another description of the same position. Losing it loses no line, so it is not synced."""
+        with self._transaction() as database:
+            row = msgspec.json.encode(progress), plugin
+            database.execute("UPDATE commits SET progress = ? WHERE plugin = ?", row)
+
+    def positions(self) -> list[Position]:
+        with self._transaction() as database:
+            rows = database.execute("SELECT progress FROM commits")
+            return [msgspec.json.decode(progress, type=Progress).position for (progress,) in rows]
+
     def output_size(self, plugin: str) -> int:
         with _failing_as_store_error(self._folder):
             return sum(map(self._size, _files_of(plugin)))
@@ -161,22 +175,74 @@ def _try_lock(descriptor: int, kind: int) -> bool:
     return True
 
 
+def has_store(folder: Path) -> bool:
+    return (folder / _DATABASE).exists()
+
+
 def read_statuses(folder: Path) -> list[Status]:
-    """Safe beside a running daemon."""
-    path = folder.absolute() / _DATABASE
-    if not path.exists():
+    """Safe beside a running daemon, and needs no right to write."""
+    if not has_store(folder):
         raise FileNotFoundError(2, "no daemon has written a store here", str(folder))
-    with (
-        _failing_as_store_error(folder),
-        closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True, timeout=10)) as database,
-    ):
-        rows = (
-            database.execute("SELECT status FROM statuses ORDER BY plugin") if _check_version(database, folder) else []
-        )
-        statuses = [msgspec.json.decode(status, type=Status) for (status,) in rows]
-        with open(os.open(folder / _LOCK, os.O_RDONLY | os.O_CREAT, 0o644)) as lock:
-            is_down = _try_lock(lock.fileno(), fcntl.LOCK_SH)
+    with _failing_as_store_error(folder):
+        statuses = [msgspec.json.decode(status, type=Status) for status in _status_rows(folder)]
+        is_down = not _is_locked(folder / _LOCK)
     for status in statuses:
         if is_down and status.condition in ACTIVE_CONDITIONS:
             status.condition = "down"
     return statuses
+
+
+def _is_locked(path: Path) -> bool:
+    try:
+        with path.open("rb") as lock:
+            return not _try_lock(lock.fileno(), fcntl.LOCK_SH)
+    except FileNotFoundError:
+        return False
+
+
+def _status_rows(folder: Path) -> list[bytes]:
+    """SQLite reads through two files beside the database. If they are missing and it may not make them, it fails."""
+    path = folder.absolute() / _DATABASE
+    files = path, path.with_name(f"{_DATABASE}-wal")
+    for _ in range(_MOST_READS):
+        try:
+            return _select_statuses(path, "mode=ro", folder)
+        except sqlite3.OperationalError:
+            before = _versions(files)
+        try:
+            rows = _select_unlocked(*files, folder)
+        except (sqlite3.DatabaseError, FileNotFoundError):
+            if _versions(files) == before:
+                raise
+        else:
+            if _versions(files) == before:  # or a daemon has started meanwhile
+                return rows
+    return _select_statuses(path, "mode=ro", folder)
+
+
+def _select_unlocked(path: Path, log: Path, folder: Path) -> list[bytes]:
+    if not log.exists():
+        path.open("rb").close()  # for the cause, which SQLite would not tell
+        return _select_statuses(path, "immutable=1", folder)
+    with tempfile.TemporaryDirectory() as scratch:  # the latest commits are only in the log
+        for file in (path, log):
+            shutil.copyfile(file, Path(scratch, file.name))
+        return _select_statuses(Path(scratch, path.name), "mode=rw", folder)
+
+
+def _select_statuses(path: Path, options: str, folder: Path) -> list[bytes]:
+    with closing(sqlite3.connect(f"{path.as_uri()}?{options}", uri=True, timeout=10)) as database:
+        if not _check_version(database, folder):
+            return []
+        return [status for (status,) in database.execute("SELECT status FROM statuses ORDER BY plugin")]
+
+
+def _versions(paths: tuple[Path, ...]) -> list[tuple[int, int] | None]:
+    versions: list[tuple[int, int] | None] = []
+    for path in paths:
+        try:
+            status = path.stat()
+            versions.append((status.st_size, status.st_mtime_ns))
+        except FileNotFoundError:
+            versions.append(None)
+    return versions

@@ -103,7 +103,7 @@ def test_rotations_and_kills_together(rig, style):
     assert (rig.once(), numbers(rig), rig.rejected("p")) == (0, list(range(count)), [])
 
 
-def test_a_copy_is_not_read_again_and_a_compressed_file_is_a_gap(rig):
+def test_a_copy_is_not_read_again_and_a_compressed_file_is_read(rig):
     rig.feed([{"n": 1}])
     daemon = rig.start()
     wait_until(lambda: numbers(rig) == [1])
@@ -113,8 +113,8 @@ def test_a_copy_is_not_read_again_and_a_compressed_file_is_a_gap(rig):
     write(rig.home / "input.log.1.gz", gzip.compress(b'{"n": 2}\n'))
     rig.feed([{"n": 3}])
     daemon.send_signal(signal.SIGCONT)
-    wait_until(lambda: rig.rejected("p") and 3 in numbers(rig))
-    assert (numbers(rig), "input.log.1.gz" in rig.rejected("p")[0]["reason"]) == ([1, 3], True)
+    wait_until(lambda: 3 in numbers(rig))
+    assert (numbers(rig), rig.rejected("p")) == ([1, 2, 3], [])
 
 
 def test_a_plugin_that_was_broken_from_the_start_is_owed_its_input(rig):
@@ -141,7 +141,6 @@ def test_input_that_vanished_is_a_gap(rig):
     rig.feed([{"n": 1}])
     rig.once()
     rig.feed([{"n": 2}])
-    write(rig.home / "input.log.1.gz", gzip.compress(rig.input.read_bytes()))
     rig.input.unlink()
     rig.feed([{"n": 3}])
     assert (rig.once(), rig.once(), numbers(rig), rig.status("p")["gaps"]) == (0, 0, [1, 3], 1)

@@ -1,0 +1,85 @@
+"""What a file's name says about whether, and when, it was rotated from the input."""
+
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+_PACKED = re.compile(r"\.(gz|bz2|xz|lzma|zst|zstd|lz4|lz|lzo|zip|Z|br|sz|7z|gpg)$")
+_DIGITS = re.compile(r"[0-9]+")
+_YEAR_FIRST = (
+    r"(19|20)\d\d[._-]?(0[1-9]|1[0-2])([._-]?[0-3]\d([._T -]?\d[\d._:T-]*)?Z?)?"  # perhaps with a time or a count
+    r"|20\d\d[._-]W?[0-5]\d"  # a week
+    r"|[12]\d{9}(\d{3}){0,3}"  # since 1970
+)
+_DATE = re.compile(rf"[._-]?({_YEAR_FIRST})", re.ASCII)
+_HAS_DATE = re.compile(r"(?<!\d)20\d\d[._-]?[01]\d[._-]?[0-3]\d", re.ASCII)
+_YEAR_LAST = re.compile(r"[._-]?[0-3]\d[._-]?[0-3]\d[._-]?20\d\d([._T-]\d[\d._:-]*)?", re.ASCII)
+_NUMBER = re.compile(r"([._-])(\d+)", re.ASCII)
+_ARCHIVE = re.compile(r"(^|[^a-z])old|old$|archiv|rotat|backup", re.IGNORECASE)
+
+
+class Name(NamedTuple):
+    plain: Path  # without the suffix of a compression
+    family: tuple[Path, str]  # the folder, and the name without its digits: one scheme of rotation
+    number: int | None = None
+    date: tuple[int, ...] | None = None  # sorts in the order of time
+    is_usual: bool = False  # logrotate gives such names, and programs that are still writing hardly do
+
+    @property
+    def is_of_a_rotation(self) -> bool:
+        """As opposed to a backup's."""
+        return self.is_usual or self.number is not None or self.date is not None
+
+
+def may_be_rotated(name: str, original: str) -> bool:
+    """Whether a file of this name deserves a look."""
+    if name == original:
+        return False
+    stem, _, extension = original.rpartition(".")
+    if name.startswith(original):
+        return True
+    if stem and name.startswith(stem) and not name[len(stem) : len(stem) + 1].isalpha():
+        return _PACKED.sub("", name).endswith(f".{extension}")
+    return _is_dated_like(name, original)
+
+
+def is_archive(folder: str) -> bool:
+    return bool(_ARCHIVE.search(folder))
+
+
+def name_of(path: Path, originals: tuple[str, ...]) -> Name:
+    """`originals` are the names of the input: its own, and its target's if it is a link."""
+    plain = _PACKED.sub("", path.name) or path.name
+    name = Name(path.with_name(plain), (path.parent, _DIGITS.sub("#", plain)))
+    digits = tuple(map(int, _DIGITS.findall(plain)))
+    for original in originals:
+        for label in _labels(plain, _PACKED.sub("", original)):
+            if _DATE.fullmatch(label):
+                return name._replace(date=digits, is_usual=True)
+            if _YEAR_LAST.fullmatch(label):  # which of the others is the month, the name does not say
+                return name._replace(is_usual=True)
+            if found := _NUMBER.fullmatch(label):
+                return name._replace(number=int(found[2]), is_usual=found[1] == ".")
+            if label == ".old":
+                return name._replace(is_usual=True)
+    if _HAS_DATE.search(plain):
+        return name._replace(date=digits, is_usual=any(_is_dated_like(plain, original) for original in originals))
+    return name
+
+
+def _labels(name: str, original: str) -> list[str]:
+    """What a rotation may have put after the original name, or before its extension."""
+    stem, dot, extension = original.rpartition(".")
+    labels = []
+    if name.startswith(original):
+        label = name[len(original) :]
+        labels += [label, re.sub(r"(?<=\d)\.[a-z]\w*$", "", label)]
+    if stem and name.startswith(stem) and name.endswith(dot + extension):
+        labels.append(name[len(stem) : -len(dot + extension)])
+    return labels
+
+
+def _is_dated_like(name: str, original: str) -> bool:
+    """For a link that is pointed at each day's file in turn."""
+    undated, dates = _HAS_DATE.subn("#", original)
+    return bool(dates) and _HAS_DATE.sub("#", _PACKED.sub("", name)) == undated
