@@ -20,7 +20,7 @@ class Inventory:
             file.refresh()
         self.source, self.place, self.history, self._tails = source, place, history, tails
         self.live, self.siblings, self.changes = source.survey(place, [*held, *tails.values()])
-        self.names = {each.file: each for each in _without_twins(self.siblings)}
+        self.names = {each.file: each for each in _without_twins(self.siblings, history.past or ())}
         self.held = [file for file in held if file is not self.live]
         self.past, self.copies = Ledger(history.past or (), self.names), Ledger(history.copies, self.names)
         self.heirs: dict[LogFile, Sibling] = {}  # what deleted files that are still open were compressed or moved to
@@ -154,14 +154,17 @@ class Inventory:
         return max(packed, key=lambda other: other.end.offset) if packed else next(iter(opaque), None)
 
 
-def _without_twins(siblings: list[Sibling]) -> list[Sibling]:
-    """A file that is being compressed is there twice, and only the plain one is sure to be whole."""
-    plain = {each.path: each.file for each in siblings}
-
-    def is_twin(sibling: Sibling) -> bool:
-        file, other = sibling.file, plain.get(sibling.name.plain)
-        if other is None or other is file or file.was_live:
-            return False
-        return file.status.st_size < MAGIC_SIZE or other.head.startswith(file.head)
-
-    return [each for each in siblings if not is_twin(each)]
+def _without_twins(siblings: list[Sibling], past: tuple[Place, ...]) -> list[Sibling]:
+    """A file that is being compressed or unpacked is there twice, and only the earlier one is sure to be whole."""
+    by_path, twins = {each.path: each.file for each in siblings}, set()
+    sealed = {(entry.inode, entry.seal) for entry in past if entry.seal is not None}
+    for sibling in siblings:
+        packed, plain = sibling.file, by_path.get(sibling.name.plain)
+        if plain is None or plain is packed or packed.was_live:
+            continue
+        if (packed.key[1], packed.seal) in sealed:
+            if not plain.was_live and plain.mtime <= packed.mtime and packed.begins_with(plain):
+                twins.add(plain)
+        elif packed.status.st_size < MAGIC_SIZE or plain.head.startswith(packed.head):
+            twins.add(packed)
+    return [each for each in siblings if each.file not in twins]
