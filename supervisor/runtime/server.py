@@ -8,14 +8,14 @@ from typing import Any, NoReturn
 import msgspec
 
 from supervisor import ipc
+from supervisor.data.values import UNLIMITED
 from supervisor.errors import ConversionError, StateError
 from supervisor.ipc import Answer, Call, HostCall, Returned
-from supervisor.libc import libc
 from supervisor.runtime import preservation
 from supervisor.runtime.engine import Engine
 from supervisor.runtime.link import Link
 from supervisor.runtime.output import Output
-from supervisor.values import UNLIMITED
+from supervisor.walls.libc import libc
 
 _INLINE = frozenset({int, float, bool, type(None)})  # cross without allocating in Lua
 _BATCH_SECONDS = 0.05
@@ -37,6 +37,7 @@ class Server:
             "find_module": self._find_module,
             "print": self._print,
             "read_config": self._read_config,
+            "unmatched": lambda *fields: self._send(ipc.Unmatched(*fields)),
         }
         callbacks = {name: self._callback(callback) for name, callback in callbacks.items()}
         self._engine = Engine(engine, callbacks | {"ask": self._ask})

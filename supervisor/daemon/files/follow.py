@@ -24,7 +24,7 @@ from supervisor.daemon.files.logfile import Handle, LogFile, Moved, version_of
 from supervisor.daemon.files.position import SPAN, Place, history_of, place_of, to_position
 from supervisor.daemon.files.survey import FollowedFile, Visit, encoded
 from supervisor.daemon.files.tails import Tail, Tails
-from supervisor.text import printable
+from supervisor.data.text import printable
 
 _SETTLE_SECONDS = 0.5
 _LONG_FACTOR = 10  # a compressed file may stand unfinished for so many times as long

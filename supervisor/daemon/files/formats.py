@@ -4,7 +4,7 @@ import json
 import re
 
 from supervisor import ConfigError
-from supervisor.text import printable, wide_encoding
+from supervisor.data.text import printable, wide_encoding
 
 SAMPLE_SIZE = 1 << 20
 _FEW_LINES = 10  # of text, which in an input that is still growing may be a banner

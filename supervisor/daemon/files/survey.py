@@ -18,7 +18,7 @@ from weakref import WeakValueDictionary
 from supervisor.daemon.files import names
 from supervisor.daemon.files.logfile import Handle, LogFile, Moved, version_of
 from supervisor.daemon.files.position import History, Place
-from supervisor.text import printable
+from supervisor.data.text import printable
 
 _log = logging.getLogger("supervisor.daemon")
 _CLOCK_TICK = 20_000_000  # ns; a folder that changed this recently may change again without its time showing it
