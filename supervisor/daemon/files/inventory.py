@@ -4,8 +4,8 @@ from msgspec.structs import replace
 
 from supervisor.daemon.files import order
 from supervisor.daemon.files.compression import MAGIC_SIZE
-from supervisor.daemon.files.ledger import Ledger
 from supervisor.daemon.files.logfile import LogFile
+from supervisor.daemon.files.pairing import Pairing
 from supervisor.daemon.files.position import History, Place
 from supervisor.daemon.files.survey import FollowedFile, Sibling
 
@@ -22,7 +22,7 @@ class Inventory:
         self.live, self.siblings, self.changes = source.survey(place, [*held, *tails.values()])
         self.names = {each.file: each for each in _without_twins(self.siblings, history.past or ())}
         self.held = [file for file in held if file is not self.live]
-        self.past, self.copies = Ledger(history.past or (), self.names), Ledger(history.copies, self.names)
+        self.past, self.copies = Pairing(history.past or (), self.names), Pairing(history.copies, self.names)
         self.heirs: dict[LogFile, Sibling] = {}  # what deleted files that are still open were compressed or moved to
         self.passed_over: list[LogFile] = []  # new files that join the past unread
         files = [*self.held, *self.names, *filter(None, [self.live])]

@@ -271,10 +271,10 @@ class Tracer:
             return True
         if (first := next(filter(None, map(found.sibling, files)), None)) is None:
             return False
-        for ledger in (found.past, found.copies):
-            for index, file in ledger.files.items():
+        for pairing in (found.past, found.copies):
+            for index, file in pairing.files.items():
                 is_kin = file in found.names and found.names[file].name.family == first.name.family
-                if is_kin and not (index in ledger.by_content and files[0].begins_with(file)):
+                if is_kin and not (index in pairing.by_content and files[0].begins_with(file)):
                     return False  # a rotation removes the oldest first, and this one is still there
         if not (is_plain_and_new or (self._was_away and (place.serial or found.past.unpaired()))):
             return False

@@ -171,6 +171,26 @@ def test_standard_input_is_spooled_and_the_spool_is_pruned(rig):
     assert (numbers(rig), rig.rejected("p"), os.listdir(rig.folder / "spool")) == ([2, 5002], [], ["input"])
 
 
+def test_spool_segments_of_one_content_are_each_read_after_a_restart(rig):
+    rig.where[1] = "-"
+    for name in ("input.1700000000000000001", "input.1700000000000000002", "input.1700000000000000003", "input"):
+        write(rig.folder / "spool" / name, '{"n": 1}\n')
+    assert (rig.start(stdin=subprocess.DEVNULL).wait(), numbers(rig)) == (0, [1, 1, 1, 1])
+
+
+def test_an_input_that_cannot_be_read_shows_in_the_log_and_the_status(rig):
+    rig.feed([{"n": 1}])
+    rig.start()
+    wait_until(lambda: numbers(rig) == [1])
+    rig.input.rename(rig.home / "input.log.1")
+    rig.input.symlink_to(rig.input)  # which keeps even root out
+    wait_until(lambda: "symbolic links" in (rig.status("p")["last_error"] or ""))
+    rig.input.unlink()
+    rig.feed([{"n": 2}])
+    wait_until(lambda: numbers(rig) == [1, 2])
+    assert (rig.log().count("symbolic links"), rig.rejected("p")) == (1, [])
+
+
 def test_a_second_daemon_is_refused(rig):
     daemon = rig.start()
     wait_until(lambda: rig.status("p").get("condition") == "running")

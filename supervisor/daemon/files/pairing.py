@@ -9,7 +9,7 @@ from supervisor.daemon.files.position import Place
 _NOTHING = Place(0, 0, 0, 0, 0)
 
 
-class Ledger:
+class Pairing:
     """Pairs entries with files, one to one, so that a new file is not taken for an old one of the same content."""
 
     def __init__(self, entries: Iterable[Place], files: Iterable[LogFile]) -> None:
