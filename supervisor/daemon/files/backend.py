@@ -200,3 +200,5 @@ def _check_file(source: FollowedFile, name: str, positions: list[Position], is_j
         problem = formats.json_problem(sample, once and len(sample) < formats.SAMPLE_SIZE)
     if problem:
         raise formats.refuse(name, problem)
+    if b"\r" in sample.rstrip() and b"\n" not in sample:
+        source.say_once(f"{name} is one line, since a lone CR ends none; convert it with `tr '\\r' '\\n'`")

@@ -4,7 +4,7 @@
    or gone. Otherwise the plan is made anew. So a poll costs a few system calls, however many rotated files there are.
 2. Each position that is handed out is enough to go on from, with no line and no gap repeated.
 3. A file is left only once a later one has data, and is watched for late lines after that.
-4. Every file from the last commit on stays open, so that deleting it takes nothing from a plugin that is running.
+4. The files from the last commit on stay open, so that deleting it takes nothing from a plugin that is running.
 5. A rotation takes several steps, so a gap is reported only once the files have looked the same for a moment.
 """
 
@@ -213,6 +213,7 @@ class Reader:
     def _note_holes(self, plan: Plan, held: list[LogFile], was_away: bool) -> None:
         """What is missing between two files is decided when they are first seen side by side."""
         holes: dict[tuple[Hashable, Hashable], str | None] = {}
+        after = {key: hole for (key, _), hole in self._holes.items()}
         for older, newer in pairwise(filter(None, (plan.current, *plan.ahead))):
             pair = older.file.key, newer.file.key
             hole = f"{', '.join(newer.missing)} went before it was read" if newer.missing else None
@@ -223,7 +224,7 @@ class Reader:
                         f"the rotated files before {newer.file.path.name} were removed, and some may not have been read"
                     )
             was_whole = pair in self._holes and self._holes[pair] is None
-            holes[pair] = None if was_whole else hole or (None if older.sibling else self._holes.get(pair))
+            holes[pair] = None if was_whole else hole or (None if older.sibling else after.get(pair[0]))
         self._holes = holes
         self._next_start = plan.ahead[-1].start if plan.ahead else None
 
@@ -293,7 +294,9 @@ class Reader:
                 gaps.append(hole)
             former = file
             if generation.is_void:
-                (skipped if file.kind else empty).append(file.whole())
+                if file.refresh().st_size and not file.kind:
+                    raise Moved
+                (skipped if file.kind else empty).append(file.adopt(generation.start))
                 continue
             if error := file.error:
                 self._settle(error.errno)
@@ -332,7 +335,8 @@ class Reader:
         named = current.sibling.file if current.sibling else current.file
         entry = named.adopt(replace(self._place, size=cursor.scanned if cursor.has_half_a_line else 0))
         cursor.place, self._tails[serial] = entry, Tail(cursor)
-        self._kept.append((serial, Visit(current.file, current.handle)))
+        if current.handle:
+            self._kept.append((serial, Visit(current.file, current.handle)))
         is_named = current.sibling and (is_newest or current.sibling.name.number is None)
         rotated_to = encoded(current.sibling.path) if current.sibling and is_named else self._history.rotated_to
         return [*(copy for copy in copies if not named.is_at(copy)), entry], rotated_to

@@ -146,7 +146,7 @@ class Inventory:
             same = [other for other in found if other.end == file.end and (other.kind or other not in self.held)]
             same += [other for other in new if file.is_empty and other.kind and other.is_empty]
             same += [other for other in opaque if other.mtime // 10**9 == file.mtime // 10**9]
-            return same[0] if same else None
+            return min(same, key=lambda other: other.mtime != file.mtime, default=None)
         if any(other and other is not file and other.begins_with(file) for other in (*self.held, self.live, *new)):
             return None  # a longer copy took its place
         # The heir may be unfinished, or a writer may have gone on with the deleted file.

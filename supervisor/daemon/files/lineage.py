@@ -26,13 +26,14 @@ from supervisor.daemon.files.survey import FollowedFile, Sibling, decoded, encod
 
 _LONGEST_COPYTRUNCATE = 60 * 10**9  # ns from the copy to the last line that was read after it
 _LOWEST_PORT = 80  # a file with a number from here on that merely looks like the input is another server's
+_MOST_OPEN = 100  # of a backlog of rotated files
 _RECENT = 3  # past files that are asked whether they began with the same header
 
 
 @dataclass
 class Generation:
     file: LogFile
-    handle: Handle | None  # None if it may not be opened
+    handle: Handle | None  # None if it may not be opened, or is far ahead
     sibling: Sibling | None  # its name; or if it was deleted, that of the file that took over its content
     start: Place
     copies: tuple[Place, ...]
@@ -97,7 +98,7 @@ class Tracer:
         else:
             files = self._after_the_loss(files)
             is_lost = is_lost or not (self._place.is_blank or self._was_copied())
-        generations = [self._generation(file) for file in files]
+        generations = [self._generation(file, index < _MOST_OPEN) for index, file in enumerate(files)]
         self._find_holes(generations)
         current = generations.pop(0) if holder else None
         place, copies = self._place, tuple(found.copies.entries[index] for index in found.copies.files)
@@ -159,18 +160,19 @@ class Tracer:
         for file in new:
             if file not in rotated:
                 self._set_aside(file)
+        certain = known - {found.past.files[index] for index in found.past.by_content}
         deleted = {each.file: file for file, each in found.heirs.items()}
         runs = [[file for file in found.held if not found.sibling(file)]]
         for family in order.by_family(each for file, each in found.names.items() if file in rotated).values():
             files = [each.file for each in order.oldest_first(family, self._is_rising(family))]
-            last_known = max((index for index, file in enumerate(files) if file in known), default=-1)
+            last_known = max((index for index, file in enumerate(files) if file in certain), default=-1)
             run = []
             for index, file in enumerate(files):
                 if file in known:
                     continue
                 is_old = index < last_known and (file.mtime <= self._place.mtime or not found.has_past)
-                is_open = file in deleted or file in found.held
-                if is_old and not (file.is_empty or is_open or self._is_proven_holder(file)):
+                is_new = file in deleted or file in found.held or any(not other.is_empty for other in run)
+                if is_old and not (is_new or file.is_empty or self._is_proven_holder(file)):
                     found.pass_over(file)
                 else:
                     run.append(deleted.get(file, file))
@@ -208,12 +210,14 @@ class Tracer:
         before: LogFile | None = None
         copies = set()
         filled = [file for file in files if not file.is_empty]
-        for index, (file, following) in enumerate(pairwise(filled)):
-            if not self._found.sibling(file):  # deleted, perhaps for a longer copy
-                following = next((other for other in filled[index + 1 :] if other.begins_with(file)), following)
-            elif index + 2 < len(filled) and not following.begins_with(file) and file.begins_with(following):
-                following = filled[index + 2]  # the one between is a copy in the making
-            if following.begins_with(file) and not self._is_generation(file, before, following):
+        for index, file in enumerate(filled):
+            others = filled[index + 1 : index + 3]
+            if file is not self._live and not self._found.sibling(file):  # deleted, perhaps for a longer copy
+                others = filled[index + 1 :] + [other for other in filled[:index] if other not in copies]
+            elif others and not file.begins_with(others[0]):
+                others = others[:1]  # or else that one may be a copy in the making
+            following = next((other for other in others if other.begins_with(file)), None)
+            if following and not self._is_generation(file, before, following):
                 self._copies.setdefault(following, []).extend([*self._copies.pop(file, ()), file])
                 copies.add(file)
             else:
@@ -334,13 +338,14 @@ class Tracer:
 
     # The result
 
-    def _generation(self, file: LogFile) -> Generation:
+    def _generation(self, file: LogFile, is_soon: bool) -> Generation:
         sibling = self._found.sibling(file)
         start = replace(file.start(None), is_rotated=bool(sibling and sibling.name.is_of_a_rotation))
         copies = [copy.whole() for copy in self._copies.get(file, ()) if copy in self._found.names]
         if sibling and sibling.file is not file:
             copies.append(replace(sibling.file.whole(), is_rotated=True))
-        return Generation(file, None if file.error else file.hold(), sibling, start, tuple(copies))
+        is_held = not file.error and (is_soon or file in self._found.held or file.was_live)
+        return Generation(file, file.hold() if is_held else None, sibling, start, tuple(copies))
 
     def _find_holes(self, generations: list[Generation]) -> None:
         found = self._found

@@ -59,7 +59,8 @@ def name_of(path: Path, originals: tuple[str, ...]) -> Name:
             if _YEAR_LAST.fullmatch(label):  # which of the others is the month, the name does not say
                 return name._replace(is_usual=True)
             if found := _NUMBER.fullmatch(label):
-                return name._replace(number=int(found[2]), is_usual=found[1] == ".")
+                family = path.parent, _DIGITS.sub("/", plain)  # not that of a date in the same place
+                return name._replace(family=family, number=int(found[2]), is_usual=found[1] == ".")
             if label == ".old":
                 return name._replace(is_usual=True)
     if _HAS_DATE.search(plain):

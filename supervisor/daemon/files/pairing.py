@@ -46,7 +46,7 @@ class Pairing:
     def pair_by_content(self, files: list[LogFile], were_copied: bool) -> None:
         """For files that have been compressed or unpacked since; or for any, if all `were_copied` to new inodes."""
         for index, entry in self.unpaired():
-            for file in files:
+            for file in sorted(files, key=lambda file: file.mtime != entry.mtime):
                 may_be_new = not were_copied and (entry.seal is None) == (file.seal is None)
                 if file not in self.known and not may_be_new and _has_just(file, entry):
                     self.pair(index, file)

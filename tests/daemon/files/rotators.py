@@ -36,10 +36,10 @@ class Log:
             [[method] for method in METHODS[:3]] + [METHODS[:3], METHODS[2:4], ["create", "replace"]]
         )
         self.suffix = rng.choice([None, None, ".gz", ".gz", ".bz2", ".xz"])
-        self.is_delayed, self.most_kept = rng.random() < 0.5, rng.choice([2, 3, 100, 100])
+        self.is_delayed, self.most_kept = rng.random() < 0.5, rng.choice([2, 3, 100])
         self.header = rng.choice([[], [], ["#header"], [f"#{'banner' * 800}"]])
-        if self.header and "copy" in self.methods:
-            self.most_kept = 100  # or copies of a later generation could be all that is left, and look the same
+        if self.header or "replace" in self.methods:
+            self.most_kept = 100  # or a later file that looks the same could be all that is left
         self.is_padding = self.methods == ["copytruncate"] and not self.header and rng.random() < 0.5
         self.rotated, self.generations, self.late = [], [Generation()], None  # the first is oldest first
         self._numbers, self._dates = count(), (f"{month:02}{day:02}" for month in range(1, 13) for day in range(1, 29))
@@ -78,7 +78,7 @@ class Log:
             time = self.rng.choice([None, (1, 1)])
             os.utime(self.rng.choice(self.rotated).path, time)
         else:
-            sibling = self.path.with_name(self.rng.choice(["app.log_8081", "app.log.8082", "app-8083.log"]))
+            sibling = self.path.with_name(self.rng.choice(["app.log_8081", "app.log.8082", "app-3.log"]))
             append(sibling, *([] if sibling.exists() else self.header), "foreign")
         yield
 

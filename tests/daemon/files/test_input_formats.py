@@ -82,6 +82,11 @@ def test_a_few_lines_of_text_in_a_file_that_is_followed_may_be_a_banner(tmp_path
         FileBackend(str(write(tmp_path / "input", "text\n" * 10)), tmp_path / "out", once=False)
 
 
+def test_a_file_with_only_cr_for_line_ends_is_warned_of(log, follower, caplog):
+    append(log, b"a\rb\r")
+    assert (follower.once(), caplog.text.count("a lone CR")) == (["a\rb\r"], 1)
+
+
 @pytest.fixture
 def rig(files):
     files.plugin("p", "function process_message(message) inject_message({ n = message.n }) return 0 end")

@@ -295,6 +295,32 @@ def test_a_number_that_is_missing_is_a_gap(log, follower):
     assert follower.once() == follower.once() == ["a", ("app.log.2 went before it was read",), "c", "d"]
 
 
+@pytest.mark.parametrize("header", [[], ["#header"]])
+def test_a_file_that_went_while_any_other_would_fit_its_place_is_a_gap(log, follower, header):
+    append(log, *header)
+    follower.once()
+    for day, line in enumerate(["lost", "a"], 1):
+        append(log, line)
+        rotate(log, f"app.log-2026030{day}")
+        append(log, *header)
+    log.with_name("app.log-20260301").unlink()
+    follower.once()
+    assert (follower.lines, len(follower.gaps)) == ([*header, *header, "a", *header], 1)
+
+
+def test_a_long_backlog_needs_few_descriptors(log, follower):
+    append(log, "first")
+    follower.once()
+    rotate(log, "app.log.401")
+    for number in range(400):
+        append(log.with_name(f"app.log.{400 - number}"), number)
+    before, most = len(os.listdir("/proc/self/fd")), 0
+    follower.start()
+    while follower.step():
+        most = max(most, len(os.listdir("/proc/self/fd")))
+    assert (follower.poll(), most - before < 150) == (["first", *map(str, range(400))], True)
+
+
 def test_after_a_gap_only_new_files_are_read(log, follower):
     append(log.with_name("app.log-20260301"), "old")
     append(log, "a")
