@@ -196,7 +196,8 @@ def _check_file(source: FollowedFile, name: str, positions: list[Position], is_j
         raise formats.refuse(name, formats.compression_problem(visit.file.kind))
     sample = visit.file.content().read(0, formats.SAMPLE_SIZE)
     problem = formats.encoding_problem(sample)
-    if is_json and not problem and not any(position["offset"] or position.get("serial") for position in known):
+    has_begun = any(position.get(key) for position in known for key in ("offset", "serial", "follows"))
+    if is_json and not problem and not has_begun:
         problem = formats.json_problem(sample, once and len(sample) < formats.SAMPLE_SIZE)
     if problem:
         raise formats.refuse(name, problem)

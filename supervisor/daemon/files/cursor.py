@@ -21,7 +21,7 @@ class Lines:
     def __init__(self, start: Place, marks: Marks, data: bytes, end: Marks) -> None:
         self.gap: str | None = None
         self.data, self.end = data, end
-        self._start, self._marks = start, marks
+        self.start, self._marks = start, marks
         self._history = History()
         self._present: Place | None = None
 
@@ -54,9 +54,9 @@ class Lines:
 
     def place_after(self, count: int) -> Place:
         if not count:
-            return self._start
+            return self.start
         marks = self.end if count == len(self.lines) else self._marks.after(self.data, self._offsets[count])
-        return self._start.at(marks, self._start.line + count)
+        return self.start.at(marks, self.start.line + count)
 
     def after(self, count: int) -> Position:
         place = self.place_after(count)
@@ -65,10 +65,10 @@ class Lines:
         return to_position(self._present, with_past(self._history, place))
 
     def where(self, index: int) -> dict[str, Any]:
-        return {"line": self._start.line + index + 1, "offset": self._start.offset + self._offsets[index]}
+        return {"line": self.start.line + index + 1, "offset": self.start.offset + self._offsets[index]}
 
     def identity(self, index: int) -> Hashable:
-        return self._start.serial, self._start.offset + self._offsets[index]
+        return self.start.serial, self.start.offset + self._offsets[index]
 
 
 def with_past(history: History, place: Place) -> History:
@@ -128,6 +128,9 @@ class Cursor:
             self._scanned = self._scanned.after(block, len(block))
 
     def take(self, chunk: Lines) -> None:
+        chunk.start = replace(
+            self.place, mtime=chunk.start.mtime, size=chunk.start.size
+        )  # a plan may have come between
         self.place = chunk.place_after(len(chunk.lines))
         self._marks = self._scanned = chunk.end
         self._line = bytearray()

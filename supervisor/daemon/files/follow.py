@@ -106,13 +106,13 @@ class Reader:
                 if attempts < _MOST_ATTEMPTS:
                     continue
                 if self._has_lasted("moving", _LONG_FACTOR):
-                    raise Unreadable(printable(f"cannot read {self._source.path}: its files keep changing")) from None
+                    raise Unreadable(printable(f"{self._source.path}: its files keep changing")) from None
             except _Unsettled:
                 self._plan = None
             except OSError as error:
                 self._plan = None
                 name = error.filename or self._source.path
-                raise Unreadable(printable(f"cannot read {name}: {error.strerror}")) from None
+                raise Unreadable(printable(f"{name}: {error.strerror}")) from None
             if not is_ending:
                 return None
             time.sleep(0.05)  # None would mean that all has been read
@@ -132,7 +132,7 @@ class Reader:
             if self._gaps:
                 gap, self._gaps = printable("; ".join(self._gaps)), []
                 return Lines.of_gap(self._place, self._history, gap)
-            if cursor and (late := self._read_tails(line_limit, chunk is not None, is_ending)):
+            if cursor and (late := self._read_tails(line_limit, bool(chunk or self._ahead), is_ending)):
                 return late
             if cursor and any(tail.is_holding_up for tail in self._tails.values()):
                 return None
@@ -220,9 +220,7 @@ class Reader:
             if was_away and not older.sibling and not newer.file.was_live and newer.file not in held:
                 start = self._next_start
                 if not (start and newer.file.holds(start) and not older.file.holds(start)):
-                    hole = (
-                        f"the rotated files before {newer.file.path.name} were removed, and some may not have been read"
-                    )
+                    hole = f"the files before {newer.file.path.name} were removed, and some may not have been read"
             was_whole = pair in self._holes and self._holes[pair] is None
             holes[pair] = None if was_whole else hole or (None if older.sibling else after.get(pair[0]))
         self._holes = holes

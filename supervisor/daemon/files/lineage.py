@@ -166,7 +166,7 @@ class Tracer:
         for family in order.by_family(each for file, each in found.names.items() if file in rotated).values():
             files = [each.file for each in order.oldest_first(family, self._is_rising(family))]
             last_known = max((index for index, file in enumerate(files) if file in certain), default=-1)
-            run = []
+            run: list[LogFile] = []
             for index, file in enumerate(files):
                 if file in known:
                     continue

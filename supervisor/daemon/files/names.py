@@ -15,7 +15,7 @@ _DATE = re.compile(rf"[._-]?({_YEAR_FIRST})", re.ASCII)
 _HAS_DATE = re.compile(r"(?<!\d)20\d\d[._-]?[01]\d[._-]?[0-3]\d", re.ASCII)
 _YEAR_LAST = re.compile(r"[._-]?[0-3]\d[._-]?[0-3]\d[._-]?20\d\d([._T-]\d[\d._:-]*)?", re.ASCII)
 _NUMBER = re.compile(r"([._-])(\d+)", re.ASCII)
-_ARCHIVE = re.compile(r"(^|[^a-z])old|old$|archiv|rotat|backup", re.IGNORECASE)
+_ARCHIVE = re.compile(r"(\w+[._-])?(old|archive[ds]?|rotated|backups?)([._-]?logs?)?", re.IGNORECASE)
 
 
 class Name(NamedTuple):
@@ -44,7 +44,7 @@ def may_be_rotated(name: str, original: str) -> bool:
 
 
 def is_archive(folder: str) -> bool:
-    return bool(_ARCHIVE.search(folder))
+    return bool(_ARCHIVE.fullmatch(folder))
 
 
 def name_of(path: Path, originals: tuple[str, ...]) -> Name:

@@ -2,13 +2,15 @@
 
 import os
 import select
+import time
 from collections.abc import Iterator
+from math import inf
 
 from supervisor.daemon.files import formats
 from supervisor.daemon.files.compression import MAGIC_SIZE, Unpacker, can_unpack, compression_of
 
 _BLOCK = 1 << 16
-_PAUSE_SECONDS = 1  # after which what has come so far is judged
+_PATIENCE_SECONDS = 1  # from the first line on; then what has come so far is judged
 
 
 class Pipe:
@@ -25,10 +27,13 @@ class Pipe:
     def blocks(self, expects_json: bool) -> Iterator[bytes]:
         """Raises ConfigError before the first block, if at all."""
         pieces, sample, is_whole = self._unpacked(), b"", True
+        judge_at = inf
         for piece in pieces:
             sample += piece
+            if b"\n" in piece:
+                judge_at = min(judge_at, time.monotonic() + _PATIENCE_SECONDS)
             is_clear = formats.begins_with_an_object(sample) if expects_json else b"\n" in sample
-            if is_clear or len(sample) >= formats.SAMPLE_SIZE or (not piece and b"\n" in sample):
+            if is_clear or len(sample) >= formats.SAMPLE_SIZE or time.monotonic() >= judge_at:
                 is_whole = False
                 break
         if problem := formats.encoding_problem(sample) or (expects_json and formats.json_problem(sample, is_whole)):
@@ -56,7 +61,7 @@ class Pipe:
                     return
             else:
                 yield data
-            if not select.select([self._descriptor], [], [], _PAUSE_SECONDS)[0]:
+            if not select.select([self._descriptor], [], [], _PATIENCE_SECONDS)[0]:
                 yield b""
             data = self._read()
 
