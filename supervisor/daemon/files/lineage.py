@@ -105,6 +105,8 @@ class Tracer:
         if current:
             place = replace(current.file.adopt(place), is_rotated=current.start.is_rotated, serial=place.serial or 0)
             copies = current.copies
+            if current.file is not self._own and any(each.file.holds(place) for each in generations[:1]):
+                place = replace(place, size=0)  # that may have been seen of the next file, which begins the same
         elif is_lost and not place.offset:
             copies = ()  # nothing of them has been read
         past, behind, unfinished = found.settled_past()
@@ -137,7 +139,7 @@ class Tracer:
         if not self._place.is_blank and self._own in (None, self._live):
             named = [found.names[file] for file in new if (found.names[file].name.number or 0) < _LOWEST_PORT]
             usual = [each.file for each in named if each.name.is_usual]
-            others = [] if self._own else [each.file for each in named]
+            others = [] if self._live and self._live.holds(self._place) else [each.file for each in named]
             own.update(filter(None, [self._first_holder(usual) or self._first_holder(others)]))
         siblings = [each for file in own if (each := found.sibling(file))]
         proven = {each.name.family for each in siblings}
