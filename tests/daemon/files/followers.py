@@ -4,6 +4,7 @@ import bz2
 import gzip
 import lzma
 import os
+import shutil
 import threading
 import time
 
@@ -31,6 +32,15 @@ def pack(path, suffix=".gz"):
     os.utime(packed, ns=(status.st_atime_ns, status.st_mtime_ns))
     path.unlink()
     return packed
+
+
+def rotate(log, name, how="rename"):
+    path = log.parent / name
+    path.parent.mkdir(exist_ok=True)
+    (os.rename if how == "rename" else shutil.copy)(log, path)
+    if how != "copy":
+        log.write_bytes(b"")
+    return path
 
 
 class Clock:

@@ -2,13 +2,11 @@
 
 import gzip
 import os
-import shutil
 
 import pytest
-from followers import PACKERS, append, pack
+from followers import PACKERS, append, pack, rotate
 
-from supervisor.daemon.backend import Unreadable
-from supervisor.daemon.files import compression, logfile
+from supervisor.daemon.files import compression
 
 HEADERS = {"none": [], "a line": ["#header"], "a long one": ["#" + "banner" * 1000]}
 NAMES = [
@@ -29,24 +27,6 @@ NAMES = [
     ("2026/app.log-20260301", "2026/app.log-20260302"),
     ("../archive/app.log.2", "../archive/app.log.1"),
 ]
-
-
-def rotate(log, name, how="rename"):
-    path = log.parent / name
-    path.parent.mkdir(exist_ok=True)
-    (os.rename if how == "rename" else shutil.copy)(log, path)
-    if how != "copy":
-        log.write_bytes(b"")
-    return path
-
-
-@pytest.fixture(params=["running", "down"])
-def look(request, follower):
-    """Lets the follower catch up; it is either running all along, or down in between."""
-    if request.param == "down":
-        return follower.once
-    follower.start()
-    return lambda: follower.poll(seconds=1)
 
 
 @pytest.mark.parametrize(("how", "suffix"), [("rename", ""), ("copytruncate", ""), ("rename", ".gz")])
@@ -129,16 +109,6 @@ def test_files_of_one_content_are_each_read(log, follower, how):
         os.utime(rotate(log, f"app.log-2026030{day}", how), (1000, 1000))
         append(log, "same")
     assert follower.once() == follower.once() == ["same", "old", "same", "same", "same"]
-
-
-def test_lines_read_between_the_copy_and_the_truncation_are_no_gap(log, look):
-    append(log, "a")
-    look()
-    rotate(log, "app.log.1", "copy")
-    append(log, "b")
-    look()
-    log.write_bytes(b"c\n")
-    assert look() == ["a", "b", "c"]
 
 
 @pytest.mark.parametrize("suffix", ["", ".gz"])
@@ -240,22 +210,6 @@ def test_compressed_files_are_read_from_where_the_plugin_was(log, look, suffix):
     assert look() == lines
 
 
-def test_a_compression_that_cannot_be_read_is_a_gap_only_if_it_hides_something(log, follower):
-    append(log, "a")
-    follower.start()
-    follower.poll()
-    pack(rotate(log, "app.log-20260301"), ".lz4")
-    append(log, "b")
-    assert follower.poll(seconds=1) == ["a", "b"]
-    follower.kill()
-    rotate(log, "app.log-20260302")
-    append(log, "hidden")
-    pack(rotate(log, "app.log-20260303"), ".lz4")
-    append(log, "c")
-    gap = ("app.log-20260303.lz4 is compressed with lz4, which cannot be unpacked here",)
-    assert follower.once() == follower.once() == ["a", "b", gap, "c"]
-
-
 @pytest.mark.parametrize("has_twin", [True, False])
 def test_a_file_that_is_still_being_compressed(log, follower, has_twin):
     lines = [str(n * n) for n in range(3000)]
@@ -276,38 +230,6 @@ def test_a_file_that_is_still_being_compressed(log, follower, has_twin):
     assert follower.poll(seconds=1) == follower.once() == [*lines, "new"]
 
 
-def test_a_damaged_compressed_file_is_one_gap(log, follower):
-    append(log, "a")
-    follower.once()
-    rotate(log, "app.log.2")
-    append(log.with_name("app.log.1.gz"), gzip.compress(b"b\n"), gzip.compress(b"lost\n")[:11])
-    append(log, "c")
-    gap = ("app.log.1.gz cannot be read past line 1: its gzip data is cut short",)
-    assert follower.once() == follower.once() == ["a", "b", gap, "c"]
-
-
-def test_a_number_that_is_missing_is_a_gap(log, follower):
-    append(log, "a")
-    follower.once()
-    rotate(log, "app.log.3")
-    append(log.with_name("app.log.1"), "c")
-    append(log, "d")
-    assert follower.once() == follower.once() == ["a", ("app.log.2 went before it was read",), "c", "d"]
-
-
-@pytest.mark.parametrize("header", [[], ["#header"]])
-def test_a_file_that_went_while_any_other_would_fit_its_place_is_a_gap(log, follower, header):
-    append(log, *header)
-    follower.once()
-    for day, line in enumerate(["lost", "a"], 1):
-        append(log, line)
-        rotate(log, f"app.log-2026030{day}")
-        append(log, *header)
-    log.with_name("app.log-20260301").unlink()
-    follower.once()
-    assert (follower.lines, len(follower.gaps)) == ([*header, *header, "a", *header], 1)
-
-
 def test_a_long_backlog_needs_few_descriptors(log, follower):
     append(log, "first")
     follower.once()
@@ -319,17 +241,6 @@ def test_a_long_backlog_needs_few_descriptors(log, follower):
     while follower.step():
         most = max(most, len(os.listdir("/proc/self/fd")))
     assert (follower.poll(), most - before < 150) == (["first", *map(str, range(400))], True)
-
-
-def test_after_a_gap_only_new_files_are_read(log, follower):
-    append(log.with_name("app.log-20260301"), "old")
-    append(log, "a")
-    follower.once()
-    log.write_bytes(b"b\n")
-    rotate(log, "app.log-20260302")
-    append(log, "c")
-    os.utime(log.with_name("app.log-20260301"), (4e9, 4e9))
-    assert (follower.once()[2:], len(follower.gaps)) == (["b", "c"], 1)
 
 
 def test_files_that_are_deleted_under_a_running_plugin_are_still_read(log, follower):
@@ -391,46 +302,6 @@ def test_the_padding_that_copytruncate_leaves_is_skipped(log, look, size):
             rotate(log, f"app.log-2026030{number + 1}", "copytruncate")
         writer.write(b"c\n")
     assert look() == ["x" * size, "a", "b", "c"]
-
-
-def test_a_known_input_that_is_gone_is_finished_and_waited_for(log, follower, caplog):
-    append(log, "a")
-    follower.once()
-    append(log, "b")
-    log.rename(log.with_name("app.log.1"))
-    assert (follower.once(), "is not there for now" in caplog.text) == (["a", "b"], True)
-    follower.start()
-    follower.poll(seconds=2)
-    append(log, "c")
-    assert follower.poll() == ["a", "b", "c"]
-    follower.kill()
-    follower.path = log.with_name("misspelt.log")
-    with pytest.raises(FileNotFoundError):
-        follower.start()
-
-
-@pytest.mark.parametrize("name", ["app.log", "app.log.1", "app.log.2"])
-def test_an_unreadable_file_is_waited_for(log, follower, monkeypatch, name):
-    def refuse(path, flags):
-        if path.name in (name, "app.log.3"):
-            raise PermissionError(13, "Permission denied", str(path))
-        return real_open(path, flags)
-
-    real_open = os.open
-    append(log.with_name("app.log.3"), "old")
-    append(log, "a")
-    follower.once()
-    for line, rotated in (("b", "app.log.2"), ("c", "app.log.1")):
-        append(log, line)
-        rotate(log, rotated)
-    append(log, "d")
-    with monkeypatch.context() as patch:  # the tests may run as root, whom no mode keeps out
-        patch.setattr(logfile, "os", type("os", (), {**vars(os), "open": refuse}))
-        follower.start()
-        with pytest.raises(Unreadable, match=f"{name}: Permission denied"):
-            follower.poll(seconds=1)
-    (log.parent / name).chmod(0o644)
-    assert follower.poll(seconds=1) == ["a", "b", "c", "d"]
 
 
 def test_the_work_grows_no_faster_than_the_input(log, follower, monkeypatch):
