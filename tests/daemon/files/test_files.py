@@ -103,7 +103,7 @@ def test_rotations_and_kills_together(rig, style):
     assert (rig.once(), numbers(rig), rig.rejected("p")) == (0, list(range(count)), [])
 
 
-def test_a_copy_is_not_read_again_and_a_compressed_file_is_a_gap(rig):
+def test_a_copy_is_not_read_again_and_a_compressed_file_is_read(rig):
     rig.feed([{"n": 1}])
     daemon = rig.start()
     wait_until(lambda: numbers(rig) == [1])
@@ -113,8 +113,8 @@ def test_a_copy_is_not_read_again_and_a_compressed_file_is_a_gap(rig):
     write(rig.home / "input.log.1.gz", gzip.compress(b'{"n": 2}\n'))
     rig.feed([{"n": 3}])
     daemon.send_signal(signal.SIGCONT)
-    wait_until(lambda: rig.rejected("p") and 3 in numbers(rig))
-    assert (numbers(rig), "input.log.1.gz" in rig.rejected("p")[0]["reason"]) == ([1, 3], True)
+    wait_until(lambda: 3 in numbers(rig))
+    assert (numbers(rig), rig.rejected("p")) == ([1, 2, 3], [])
 
 
 def test_a_plugin_that_was_broken_from_the_start_is_owed_its_input(rig):
@@ -141,7 +141,6 @@ def test_input_that_vanished_is_a_gap(rig):
     rig.feed([{"n": 1}])
     rig.once()
     rig.feed([{"n": 2}])
-    write(rig.home / "input.log.1.gz", gzip.compress(rig.input.read_bytes()))
     rig.input.unlink()
     rig.feed([{"n": 3}])
     assert (rig.once(), rig.once(), numbers(rig), rig.status("p")["gaps"]) == (0, 0, [1, 3], 1)
@@ -170,6 +169,26 @@ def test_standard_input_is_spooled_and_the_spool_is_pruned(rig):
         daemon.communicate(data)
         assert daemon.returncode == 0
     assert (numbers(rig), rig.rejected("p"), os.listdir(rig.folder / "spool")) == ([2, 5002], [], ["input"])
+
+
+def test_spool_segments_of_one_content_are_each_read_after_a_restart(rig):
+    rig.where[1] = "-"
+    for name in ("input.1700000000000000001", "input.1700000000000000002", "input.1700000000000000003", "input"):
+        write(rig.folder / "spool" / name, '{"n": 1}\n')
+    assert (rig.start(stdin=subprocess.DEVNULL).wait(), numbers(rig)) == (0, [1, 1, 1, 1])
+
+
+def test_an_input_that_cannot_be_read_shows_in_the_log_and_the_status(rig):
+    rig.feed([{"n": 1}])
+    rig.start()
+    wait_until(lambda: numbers(rig) == [1])
+    rig.input.rename(rig.home / "input.log.1")
+    rig.input.symlink_to(rig.input)  # which keeps even root out
+    wait_until(lambda: "symbolic links" in (rig.status("p")["last_error"] or ""))
+    rig.input.unlink()
+    rig.feed([{"n": 2}])
+    wait_until(lambda: numbers(rig) == [1, 2])
+    assert (rig.log().count("symbolic links"), rig.rejected("p")) == (1, [])
 
 
 def test_a_second_daemon_is_refused(rig):
