@@ -1,4 +1,4 @@
-"""`luasup`, the command line."""
+"""`luasup`, the command line. It runs in the host, and shows whatever came from a script only as escaped text."""
 
 import sys
 import warnings

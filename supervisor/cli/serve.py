@@ -14,7 +14,7 @@ import click
 import msgspec
 
 from supervisor.cli import exits
-from supervisor.cli.options import StrictCommand, warn_if_given
+from supervisor.cli.strict import StrictCommand, warn_if_given
 from supervisor.daemon.backend import Backend, Status
 from supervisor.daemon.notices import warnings_routed
 from supervisor.data.text import printable
