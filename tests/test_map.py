@@ -118,6 +118,33 @@ def test_the_results_before_a_death_are_delivered(mapper, item, kind):
     assert (got, type(error), error.index) == (list(range(3000)), kind, 3000)
 
 
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSEGV])
+def test_a_child_that_is_killed_loses_no_earlier_outcome(start, number):
+    functions = {"die": lambda: os.kill(sandbox.pid, number)}
+    source = "function g(n) if n == 900 then die() elseif n % 100 == 0 then error('x') end return n, 'two' end"
+    sandbox = start(source=source, functions=functions)
+    got, error = drain(sandbox.map("g", range(1000), return_exceptions=True))
+    assert [getattr(result, "message", result) for result in got] == [
+        (n, "two") if n % 100 else "script:1: x" for n in range(900)
+    ]
+    assert (error.index, error.signal) == (900, number)
+
+
+def test_a_batch_makes_no_write_for_each_item(start):
+    sandbox = start(source=SOURCE)
+    before = psutil.Process().io_counters().read_chars
+    assert sum(sandbox.map("f", range(20_000))) == sum(range(20_000))
+    assert psutil.Process().io_counters().read_chars - before < 5000  # the results came by the shared page
+
+
+def test_each_items_error_has_its_own_cause(start):
+    sandbox = start(functions={"find": {}.__getitem__})
+    errors = list(sandbox.map("find", "abc", return_exceptions=True)) + list(
+        sandbox.map("find", ["d", "e"], return_exceptions=True)
+    )
+    assert [error.__cause__.args[0] for error in errors] == list("abcde")
+
+
 def test_a_pool_goes_on_after_a_death_and_runs_no_item_twice(mapper):
     items, ran = [*range(300), "spin", "exit", *range(300, 600), "spin"], []
     got, error = mapper("noted", items, functions={"note": ran.append}, return_exceptions=True)

@@ -60,7 +60,7 @@ class Engine:
         for preset in PRESETS.keys() - {"root"}:
             self.contexts[preset] = builder.start(pattern_of(PRESETS[preset]).layers)
 
-        lua.execute(b"debug = nil")  # lupa looks for debug.traceback at every call
+        lua.execute(b"debug.traceback = nil")  # or lupa would add one to each error of ours
         self.helpers.rawequal(*range(MOST_TOKENS + 64))  # a chunk of state grows that thread's stack for good
 
     def set_limit(self, limit: int) -> None:

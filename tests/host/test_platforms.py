@@ -35,7 +35,9 @@ def doctor():
 
 # Each way for a child to end, and what is left of it.
 LIFE_AND_DEATH = """
-    print(run("return 1", templates.minimal))
+    results = Sandbox(templates.minimal, source="function f(n) while n > 2 do end return 1 end").map("f", range(5))
+    print(next(results) * next(results) * next(results))
+    assert "instruction_limit" in outcome(next, results)
     for limit in ("time_limit", "cpu_limit"):
         box = Sandbox(templates.minimal, FOREVER | {limit: 0.05})
         print(limit in outcome(box.execute, "while true do end"), psutil.pid_exists(box.pid))

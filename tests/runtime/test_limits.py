@@ -159,6 +159,22 @@ def test_finalizers_still_run(start, lua):
     assert start(templates.plugin, lua=lua).execute(code) == ("x", True)
 
 
+def test_garbage_does_not_count_in_compiled_code(start):
+    sandbox = start(lua="luajit", instruction_limit=0)
+    sandbox.execute("live = ('y'):rep(3e6) for i = 1, 3e6 do last = { i, i } end")
+    assert sandbox.usage.memory.maximum <= 8 << 20
+
+
+def test_a_call_is_stopped_at_its_limit_exactly(start):
+    def counted(limit):
+        sandbox = start(instruction_limit=limit, source="function f() for i = 1, 1e9 do output('') output('.') end end")
+        with pytest.raises(LimitExceeded) as caught:
+            sandbox.call("f")
+        return len(caught.value.output), sandbox.usage.instructions.current
+
+    assert [counted(limit) for limit in (704, 7004, 70_004)] == [(100, 704), (1000, 7004), (10_000, 70_004)]
+
+
 def test_an_endless_special_meets_the_deadline(start):
     template = templates.new()
     template.special = templates.Lua(f"function() {SPIN} end")

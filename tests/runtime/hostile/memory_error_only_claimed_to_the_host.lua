@@ -1,0 +1,2 @@
+-- expect: LuaError
+error("not enough memory", 0)
