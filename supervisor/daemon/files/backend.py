@@ -85,22 +85,25 @@ class FileBackend:
         return lane
 
     def plugins_on(self, partition: int) -> list[str]:
-        """The plugins that have a status in the store."""
-        return self._store.plugins()
+        """The plugins that have a status in the store, bar those that are known to be removed."""
+        return [status.plugin for status in self._store.statuses() if status.condition != "removed"]
 
     def close(self) -> None:
         self._store.close()
 
     def _prune(self) -> None:
         self._pruned_at = monotonic()
-        if self._spool and self._lanes:
-            lanes = self._lanes.values()
+        if self._spool and (lanes := self._present_lanes()):
             running = [lane.committed for lane in lanes if not lane.is_closed]
             self._spool.prune(running, [lane.committed for lane in lanes])
 
     def _smallest_lag(self) -> int:
-        lanes = [lane for lane in self._lanes.copy().values() if not lane.is_closed]
-        return min((lane.unread() for lane in lanes), default=0) if self._lanes else _NEVER
+        lanes = self._present_lanes()
+        return min((lane.unread() for lane in lanes if not lane.is_closed), default=0) if lanes else _NEVER
+
+    def _present_lanes(self) -> list["FileLane"]:
+        """While there is none, the spool stays as it is and the pipe is left to fill."""
+        return [lane for lane in self._lanes.copy().values() if not lane.is_removed]
 
 
 class FileLane:
@@ -109,7 +112,7 @@ class FileLane:
         self._reader: Reader | None = None
         self._progress = Progress(start)  # as it is stored
         self._given = start  # the position as the worker gave it
-        self.is_closed = False
+        self.is_closed = self.is_removed = False
 
     @property
     def committed(self) -> Position:
@@ -163,6 +166,7 @@ class FileLane:
 
     def report(self, status: Status) -> None:
         self._store.report(status)
+        self.is_removed = status.condition == "removed"
 
     def close(self) -> None:
         self._reader, self.is_closed = None, True

@@ -112,9 +112,10 @@ class Store:
         with _failing_as_store_error(self._folder):
             return sum(map(self._size, _files_of(plugin)))
 
-    def plugins(self) -> list[str]:
+    def statuses(self) -> list[Status]:
         with self._transaction() as database:
-            return [name for (name,) in database.execute("SELECT plugin FROM statuses ORDER BY plugin")]
+            rows = database.execute("SELECT status FROM statuses ORDER BY plugin")
+            return [msgspec.json.decode(status, type=Status) for (status,) in rows]
 
     def status(self, plugin: str) -> Status | None:
         with self._transaction() as database:
