@@ -97,6 +97,12 @@ class Lane(Protocol):
     def read(self, line_limit: int) -> Chunk | None:
         """The next entries, or None if there are none for now. May raise Unreadable."""
 
+    def pause(self) -> bool:
+        """Called again and again while all is committed and no more is wanted, so that no input is held for it.
+
+        Returns whether reading has gone back to the last commit. The next `read` ends the pause.
+        """
+
     def lag(self, position: Position) -> int:
         """Bytes or entries that are yet to be read."""
 

@@ -130,18 +130,21 @@ class Worker(threading.Thread):
 
     def _work(self, life: Life) -> str:
         chunk: Chunk | None = None
+        has_room = True
         done, born, idle, ticker = 0, monotonic(), _IDLE_SECONDS[0], self._post.ticker
         while not self._leaving.is_set():
             if self.entry != self.tried:
                 self._reload(life)
             is_ending = self._backend.is_ending()  # asked first, or the last lines could slip in between
-            if chunk is None or done == len(chunk.lines):
+            if (chunk is None or done == len(chunk.lines)) and (has_room or is_ending):
                 chunk, done = self._post.intake.read(self._spec.config["input_limit"]), 0
                 if chunk is not None:
                     life.ledger.note_gap(chunk)
             has_room = life.has_room()
             if is_ending and (condition := self._end(life, chunk, has_room)):
                 return condition
+            if not has_room and self._lane.pause():
+                chunk = None
             self._show_condition(life, has_room)
             if chunk is not None and has_room:
                 done, idle = life.process(chunk, done), _IDLE_SECONDS[0]

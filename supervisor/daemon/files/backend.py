@@ -94,12 +94,12 @@ class FileBackend:
     def _prune(self) -> None:
         self._pruned_at = monotonic()
         if self._spool and (lanes := self._present_lanes()):
-            running = [lane.committed for lane in lanes if not lane.is_closed]
+            running = [lane.committed for lane in lanes if not lane.is_halted]
             self._spool.prune(running, [lane.committed for lane in lanes])
 
     def _smallest_lag(self) -> int:
         lanes = self._present_lanes()
-        return min((lane.unread() for lane in lanes if not lane.is_closed), default=0) if lanes else _NEVER
+        return min((lane.unread() for lane in lanes if not lane.is_halted), default=0) if lanes else _NEVER
 
     def _present_lanes(self) -> list["FileLane"]:
         """While there is none, the spool stays as it is and the pipe is left to fill."""
@@ -112,7 +112,8 @@ class FileLane:
         self._reader: Reader | None = None
         self._progress = Progress(start)  # as it is stored
         self._given = start  # the position as the worker gave it
-        self.is_closed = self.is_removed = False
+        self._changes: int | None = None  # of the source, when a paused plugin's reader was made
+        self.is_halted = self.is_removed = False
 
     @property
     def committed(self) -> Position:
@@ -133,6 +134,7 @@ class FileLane:
 
     def read(self, line_limit: int) -> Chunk | None:
         assert self._reader is not None
+        self.is_halted, self._changes = False, None
         chunk = self._reader.read(line_limit, self._backend.is_ending())
         if chunk is None and (position := self._reader.advanced(self._given)) and position != self.committed:
             # A rotation that brought no line brings no commit, and yet the next start must know of it.
@@ -140,6 +142,14 @@ class FileLane:
             self._store.move(self._plugin, self._progress)
             self._reader.commit(position)
         return chunk
+
+    def pause(self) -> bool:
+        """A reader keeps every file open that it has yet to read, so it is replaced whenever one comes or goes."""
+        self.is_halted = True
+        if (changes := self._source.changes()) == self._changes:
+            return False
+        self._changes, self._reader = changes, Reader(self._source, self.committed, known_as=self._given)
+        return True
 
     def lag(self, position: Position) -> int:
         reader = self._reader
@@ -169,7 +179,7 @@ class FileLane:
         self.is_removed = status.condition == "removed"
 
     def close(self) -> None:
-        self._reader, self.is_closed = None, True
+        self._reader, self.is_halted = None, True
 
 
 def _is_pipe(path: str, folder: Path) -> bool:

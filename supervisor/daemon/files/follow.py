@@ -37,7 +37,8 @@ class _Unsettled(Exception):
 
 
 class Reader:
-    def __init__(self, source: FollowedFile, position: Position) -> None:
+    def __init__(self, source: FollowedFile, position: Position, known_as: Position | None = None) -> None:
+        """`known_as` is an earlier description of the same position, by which `advanced` will be asked for it."""
         self._source = source
         self._visit = source.visit
         self._tails = Tails()
@@ -53,6 +54,7 @@ class Reader:
         self._copy_version: tuple[int, ...] = ()
         self._held = [self._visit] if self._visit.file and self._visit.file.is_at(place_of(position)) else []
         self.rewind(position)
+        self._first = known_as or position
 
     def rewind(self, position: Position) -> None:
         """Go on from the last commit."""

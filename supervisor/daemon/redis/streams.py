@@ -116,6 +116,10 @@ class RedisLane:
         self._batch = max(16, min(_READ_ENTRIES, 2 * len(ids)))
         return chunk
 
+    def pause(self) -> bool:
+        """A lane keeps no entry from being trimmed."""
+        return False
+
     def lag(self, position: Position) -> int:
         return max(0, int(self._added - position["count"]))
 
