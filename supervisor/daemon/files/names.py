@@ -14,6 +14,7 @@ _YEAR_FIRST = (
 _DATE = re.compile(rf"[._-]?({_YEAR_FIRST})", re.ASCII)
 _HAS_DATE = re.compile(r"(?<!\d)20\d\d[._-]?[01]\d[._-]?[0-3]\d", re.ASCII)
 _YEAR_LAST = re.compile(r"[._-]?[0-3]\d[._-]?[0-3]\d[._-]?20\d\d([._T-]\d[\d._:-]*)?", re.ASCII)
+_TAI64N = re.compile(r"@([0-9a-f]{24})\.[su]")  # as svlogd, multilog and s6-log name their files
 _NUMBER = re.compile(r"([._-])(\d+)", re.ASCII)
 _ARCHIVE = re.compile(r"(\w+[._-])?(old|archive[ds]?|rotated|backups?)([._-]?logs?)?", re.IGNORECASE)
 
@@ -36,11 +37,17 @@ def may_be_rotated(name: str, original: str) -> bool:
     if name == original:
         return False
     stem, _, extension = original.rpartition(".")
-    if name.startswith(original):
+    if name.startswith(original) or _is_dated_like(name, original) or _has_date_before(name, original):
         return True
     if stem and name.startswith(stem) and not name[len(stem) : len(stem) + 1].isalpha():
         return _PACKED.sub("", name).endswith(f".{extension}")
-    return _is_dated_like(name, original)
+    return False
+
+
+def dated_scheme(name: str) -> str | None:
+    """What this name has in common with those of other days, if it has a date. It need not resemble the input's."""
+    found = name_of(Path(name), ())
+    return found.family[1] if found.date else None
 
 
 def is_archive(folder: str) -> bool:
@@ -52,7 +59,11 @@ def name_of(path: Path, originals: tuple[str, ...]) -> Name:
     plain = _PACKED.sub("", path.name) or path.name
     name = Name(path.with_name(plain), (path.parent, _DIGITS.sub("#", plain)))
     digits = tuple(map(int, _DIGITS.findall(plain)))
+    if stamp := _TAI64N.fullmatch(plain):
+        return name._replace(family=(path.parent, "@#"), date=(int(stamp[1], 16),))
     for original in originals:
+        if _has_date_before(plain, original):
+            return name._replace(date=digits, is_usual=True)
         for label in _labels(plain, _PACKED.sub("", original)):
             if _DATE.fullmatch(label):
                 return name._replace(date=digits, is_usual=True)
@@ -78,6 +89,11 @@ def _labels(name: str, original: str) -> list[str]:
     if stem and name.startswith(stem) and name.endswith(dot + extension):
         labels.append(name[len(stem) : -len(dot + extension)])
     return labels
+
+
+def _has_date_before(name: str, original: str) -> bool:
+    plain = _PACKED.sub("", name)
+    return plain.endswith(original) and bool(_DATE.fullmatch(plain.removesuffix(original).rstrip("._-")))
 
 
 def _is_dated_like(name: str, original: str) -> bool:

@@ -74,6 +74,7 @@ class FollowedFile:
         self._live: LogFile | None = None
         self._lock = threading.RLock()
         self._originals: tuple[str, ...] = (path.name,)
+        self._schemes: set[str] = set()  # of dated names that the input has been given, however unlike its own
         self._homes = {Path(os.path.realpath(path.parent))}
         self._near: set[Path] = set()
         self._watched: list[Path] = []
@@ -120,6 +121,7 @@ class FollowedFile:
                     self._add_original(decoded(history.target))
                 if history.rotated_to:
                     self._near.add(decoded(history.rotated_to).parent)
+                    self._add_schemes([decoded(history.rotated_to)])
 
     def survey(self, sought: Place | None = None, held: Iterable[LogFile] = ()) -> Survey:
         """May raise Moved. The file of `sought`, and those that are `held`, are found under any name."""
@@ -127,12 +129,16 @@ class FollowedFile:
             live = self.look()
             strays = [path for file in held if file is not live and (path := _present_path(file))]
             self._near.update(path.parent for path in strays)
+            self._add_schemes(strays)
             folders = self._folders()
             paths = [folder / name for folder in folders for name in self._listings[folder].files]
             changes = self._changes
             siblings = self._examine_all(dict.fromkeys([*paths, *strays]), folders)
             if sought and not any(file and file.is_at(sought) for file in [live, *(each.file for each in siblings)]):
-                siblings += self._examine_all(_with_inode(folders, sought.inode), folders)
+                renamed = self._examine_all(_with_inode(folders, sought.inode), folders)
+                if self._add_schemes(each.path for each in renamed if each.file.is_at(sought)):
+                    raise Moved
+                siblings += renamed
             self._siblings = {sibling.path: sibling for sibling in siblings}
             if self.changes() != changes:
                 raise Moved
@@ -166,6 +172,19 @@ class FollowedFile:
             self._listings.clear()
         self._homes.add(path.parent)
 
+    def _add_schemes(self, paths: Iterable[Path]) -> bool:
+        """Returns whether there are further files to look at."""
+        schemes = {names.dated_scheme(path.name) for path in paths if not self._deserves_a_look(path.name)}
+        if new := set(filter(None, schemes)) - self._schemes:
+            self._schemes |= new
+            self._listings.clear()
+        return bool(new)
+
+    def _deserves_a_look(self, name: str) -> bool:
+        if any(names.may_be_rotated(name, original) for original in self._originals):
+            return True
+        return bool(self._schemes) and names.dated_scheme(name) in self._schemes
+
     def _folders(self) -> dict[Path, bool]:
         """Each folder to search, and whether rotated files are expected there."""
         self._homes = {home for home in self._homes if home == self.target.parent or os.path.isdir(home)}
@@ -198,7 +217,7 @@ class FollowedFile:
                 for entry in entries:
                     if entry.is_dir():
                         listing.folders.append(entry.name)
-                    elif any(names.may_be_rotated(entry.name, original) for original in self._originals):
+                    elif self._deserves_a_look(entry.name):
                         listing.files[entry.name] = entry.inode()
                     listing.is_foreign |= entry.name in self._originals
         except (FileNotFoundError, NotADirectoryError):

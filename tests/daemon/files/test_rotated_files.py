@@ -5,6 +5,7 @@ import os
 
 import pytest
 from followers import PACKERS, append, pack, rotate
+from support import write
 
 from supervisor.daemon.files import compression
 
@@ -23,6 +24,8 @@ NAMES = [
     ("app.log.2026-03-01.9", "app.log.2026-03-01.10"),
     ("app-2026-03-01T10-00-00.000.log", "app-2026-03-01T11-00-00.000.log"),
     ("app.log-old-20260301", "app.log-old-20260302"),
+    ("2026-03-01.app.log", "2026-03-02.app.log"),
+    ("20260301-app.log", "20260302-app.log"),
     ("old/app.log.2", "old/app.log.1"),
     ("2026/app.log-20260301", "2026/app.log-20260302"),
     ("../archive/app.log.2", "../archive/app.log.1"),
@@ -51,6 +54,34 @@ def test_names_that_count_upward_or_have_no_order(log, follower, names):
         os.utime(rotate(log, name), (time, time))
     append(log, "d")
     assert follower.once() == ["a", "b", "c", "d"]
+
+
+@pytest.mark.parametrize("scheme", ["2026-03-0{}.log", "old/day-2026030{}.txt", "@4000000069a3f00{}0bc0ffee.s"])
+def test_dated_names_unlike_the_inputs_count_once_it_has_been_given_one(log, follower, look, scheme):
+    write(log.parent / scheme.format(1), "before its time\n")
+    append(log, "a")
+    look()
+    for lines, days in (("bc", "23"), ("de", "45")):
+        for line, day in zip(lines, days, strict=True):
+            append(log, line)
+            rotate(log, scheme.format(day))
+        look()
+    append(log, "f")
+    assert look() == follower.once() == list("abcdef")
+
+
+@pytest.mark.parametrize("scheme", ["app.2026030{}", "server.log.2026-03-0{}", "server-2026030{}.log"])
+def test_a_link_that_was_pointed_at_several_days_files_while_down(log, follower, scheme):
+    def point_at(day, line):
+        log.unlink()
+        log.symlink_to(scheme.format(day))
+        append(log, line)
+
+    point_at(1, "a")
+    follower.once()
+    point_at(2, "b")
+    point_at(3, "c")
+    assert follower.once() == ["a", "b", "c"]
 
 
 @pytest.mark.parametrize("then", ["nothing", "compressed", "deleted"])
