@@ -14,6 +14,9 @@ _YEAR_FIRST = (
 _DATE = re.compile(rf"[._-]?({_YEAR_FIRST})", re.ASCII)
 _HAS_DATE = re.compile(r"(?<!\d)20\d\d[._-]?[01]\d[._-]?[0-3]\d", re.ASCII)
 _YEAR_LAST = re.compile(r"[._-]?[0-3]\d[._-]?[0-3]\d[._-]?20\d\d([._T-]\d[\d._:-]*)?", re.ASCII)
+_SHORT_YEAR = re.compile(r"[._-][23]\d(0[1-9]|1[0-2])[0-3]\d", re.ASCII)  # or it is a process id
+_WORD = re.compile("Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec|Mon|Tue|Wed|Thu|Fri|Sat|Sun")
+_IN_WORDS = re.compile(rf"[._-][\d._:-]*(?:(?:{_WORD.pattern})[\d._:-]*)+", re.ASCII)
 _TAI64N = re.compile(r"@([0-9a-f]{24})\.[su]")  # as svlogd, multilog and s6-log name their files
 _NUMBER = re.compile(r"([._-])(\d+)", re.ASCII)
 _ARCHIVE = re.compile(r"(\w+[._-])?(old|archive[ds]?|rotated|backups?)([._-]?logs?)?", re.IGNORECASE)
@@ -69,6 +72,11 @@ def name_of(path: Path, originals: tuple[str, ...]) -> Name:
                 return name._replace(date=digits, is_usual=True)
             if _YEAR_LAST.fullmatch(label):  # which of the others is the month, the name does not say
                 return name._replace(is_usual=True)
+            if _SHORT_YEAR.fullmatch(label):
+                return name._replace(family=(path.parent, _DIGITS.sub("/#", plain)), date=digits)
+            if _IN_WORDS.fullmatch(label):
+                family = path.parent, _WORD.sub("/", name.family[1])
+                return name._replace(family=family, is_usual=bool(re.search(r"20\d\d", label)))
             if found := _NUMBER.fullmatch(label):
                 family = path.parent, _DIGITS.sub("/", plain)  # not that of a date in the same place
                 return name._replace(family=family, number=int(found[2]), is_usual=found[1] == ".")

@@ -24,6 +24,7 @@ NAMES = [
     ("app.log.2026-03-01.9", "app.log.2026-03-01.10"),
     ("app-2026-03-01T10-00-00.000.log", "app-2026-03-01T11-00-00.000.log"),
     ("app.log-old-20260301", "app.log-old-20260302"),
+    ("app.log-260228", "app.log-260301"),
     ("2026-03-01.app.log", "2026-03-02.app.log"),
     ("20260301-app.log", "20260302-app.log"),
     ("old/app.log.2", "old/app.log.1"),
@@ -54,6 +55,28 @@ def test_names_that_count_upward_or_have_no_order(log, follower, names):
         os.utime(rotate(log, name), (time, time))
     append(log, "d")
     assert follower.once() == ["a", "b", "c", "d"]
+
+
+@pytest.mark.parametrize("suffix", ["", ".gz"])
+@pytest.mark.parametrize("names", [("app.log.30Nov2026", "app.log.01Dec2026"), ("app-Thu.log", "app-Fri.log")])
+def test_dates_in_words(log, follower, names, suffix):
+    append(log, "a")
+    follower.once()
+    for line, name, time in zip("bc", names, (4e9, 4e9 + 1), strict=True):
+        append(log, line)
+        path = rotate(log, name)
+        os.utime(pack(path) if suffix else path, (time, time))
+    append(log, "d")
+    assert follower.once() == follower.once() == ["a", "b", "c", "d"]
+
+
+def test_a_process_id_that_looks_like_a_date_is_none(log, follower):
+    append(log, "a")
+    follower.once()
+    append(log.with_name("app.log.260302"), "foreign")
+    rotate(log, "app.log.20260301")
+    append(log, "b")
+    assert follower.once() == ["a", "b"]
 
 
 @pytest.mark.parametrize("scheme", ["2026-03-0{}.log", "old/day-2026030{}.txt", "@4000000069a3f00{}0bc0ffee.s"])
