@@ -85,22 +85,25 @@ class FileBackend:
         return lane
 
     def plugins_on(self, partition: int) -> list[str]:
-        """The plugins that have a status in the store."""
-        return self._store.plugins()
+        """The plugins that have a status in the store, bar those that are known to be removed."""
+        return [status.plugin for status in self._store.statuses() if status.condition != "removed"]
 
     def close(self) -> None:
         self._store.close()
 
     def _prune(self) -> None:
         self._pruned_at = monotonic()
-        if self._spool and self._lanes:
-            lanes = self._lanes.values()
-            running = [lane.committed for lane in lanes if not lane.is_closed]
+        if self._spool and (lanes := self._present_lanes()):
+            running = [lane.committed for lane in lanes if not lane.is_halted]
             self._spool.prune(running, [lane.committed for lane in lanes])
 
     def _smallest_lag(self) -> int:
-        lanes = [lane for lane in self._lanes.copy().values() if not lane.is_closed]
-        return min((lane.unread() for lane in lanes), default=0) if self._lanes else _NEVER
+        lanes = self._present_lanes()
+        return min((lane.unread() for lane in lanes if not lane.is_halted), default=0) if lanes else _NEVER
+
+    def _present_lanes(self) -> list["FileLane"]:
+        """While there is none, the spool stays as it is and the pipe is left to fill."""
+        return [lane for lane in self._lanes.copy().values() if not lane.is_removed]
 
 
 class FileLane:
@@ -109,7 +112,8 @@ class FileLane:
         self._reader: Reader | None = None
         self._progress = Progress(start)  # as it is stored
         self._given = start  # the position as the worker gave it
-        self.is_closed = False
+        self._changes: int | None = None  # of the source, when a paused plugin's reader was made
+        self.is_halted = self.is_removed = False
 
     @property
     def committed(self) -> Position:
@@ -130,6 +134,7 @@ class FileLane:
 
     def read(self, line_limit: int) -> Chunk | None:
         assert self._reader is not None
+        self.is_halted, self._changes = False, None
         chunk = self._reader.read(line_limit, self._backend.is_ending())
         if chunk is None and (position := self._reader.advanced(self._given)) and position != self.committed:
             # A rotation that brought no line brings no commit, and yet the next start must know of it.
@@ -137,6 +142,14 @@ class FileLane:
             self._store.move(self._plugin, self._progress)
             self._reader.commit(position)
         return chunk
+
+    def pause(self) -> bool:
+        """A reader keeps every file open that it has yet to read, so it is replaced whenever one comes or goes."""
+        self.is_halted = True
+        if (changes := self._source.changes()) == self._changes:
+            return False
+        self._changes, self._reader = changes, Reader(self._source, self.committed, known_as=self._given)
+        return True
 
     def lag(self, position: Position) -> int:
         reader = self._reader
@@ -163,9 +176,10 @@ class FileLane:
 
     def report(self, status: Status) -> None:
         self._store.report(status)
+        self.is_removed = status.condition == "removed"
 
     def close(self) -> None:
-        self._reader, self.is_closed = None, True
+        self._reader, self.is_halted = None, True
 
 
 def _is_pipe(path: str, folder: Path) -> bool:
