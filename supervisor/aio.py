@@ -12,6 +12,7 @@ from supervisor.host.batches import Batch, Batcher
 from supervisor.host.faces import PoolFace, SandboxFace, closed_pool, face_for
 from supervisor.host.protocol import check_function_name
 from supervisor.host.recipe import Recipe, StrPath
+from supervisor.host.session import stopped
 
 
 class AsyncSandbox(SandboxFace[AsyncSession]):
@@ -147,6 +148,8 @@ class AsyncPool(PoolFace):
     async def close(self) -> None:
         """End every child, those in use too."""
         self._is_open = False
+        for session in (*self._ready, *self._lent):
+            session.condemn(stopped(None))  # at once, in case this is cancelled
         await _cancel([self._filling] if self._filling else [])
         children = [*self._ready, *self._lent]
         self._ready.clear()

@@ -1,5 +1,6 @@
 import asyncio
 import functools
+import gc
 import io
 import os
 import signal
@@ -225,3 +226,22 @@ async def test_modules_are_read_off_the_loop(tmp_path, monkeypatch):
     async with AsyncSandbox(templates.protected, {"path": f"{tmp_path}/?.lua"}) as sandbox:
         assert await sandbox.eval("require 'm', (pcall(require, 'none'))") == (1, False)
     assert [thread is threading.current_thread() for thread in threads] == [False, False]
+
+
+@in_a_loop
+async def test_a_pool_that_is_cancelled_while_it_closes_still_kills_its_children():
+    async def use():
+        async with AsyncPool(templates.minimal, size=2) as pool, pool.sandbox() as sandbox:
+            pids.append(sandbox.pid)
+            await asyncio.Event().wait()
+
+    pids, task = [], asyncio.create_task(use())
+    while not pids:
+        await asyncio.sleep(0.01)
+    server = psutil.Process(pids[0]).parent()
+    while not task.done():
+        task.cancel()
+        await asyncio.sleep(0)
+    wait_until(lambda: not server.children())
+    del task
+    gc.collect()

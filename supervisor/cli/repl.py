@@ -10,11 +10,12 @@ import click
 
 from supervisor import Config, LuaSyntaxError, Sandbox, SandboxError, SandboxTerminated, templates
 from supervisor.cli import exits
+from supervisor.cli.strict import StrictCommand
 from supervisor.cli.console import Console
 from supervisor.cli.flags import sandbox_options
 
 
-@click.command("repl")
+@click.command("repl", cls=StrictCommand)
 @sandbox_options
 def repl_command(template: templates.Template, settings: dict[str, Any]) -> int:
     """Type Lua into a sandbox. Each entry has its own limits; Ctrl-D ends."""

@@ -11,6 +11,7 @@ import click
 
 from supervisor import Config, ConversionError, LuaError, Sandbox, SandboxError, SandboxTerminated, templates
 from supervisor.cli import exits
+from supervisor.cli.strict import StrictCommand
 from supervisor.cli.console import Console, to_json
 from supervisor.cli.flags import sandbox_options
 from supervisor.data.text import lua_source
@@ -21,7 +22,7 @@ _VERSION = re.compile(
 )
 
 
-@click.command("run")
+@click.command("run", cls=StrictCommand)
 @click.argument("script")
 @click.argument("args", nargs=-1)
 @sandbox_options

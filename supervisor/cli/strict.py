@@ -9,13 +9,15 @@ from supervisor.cli import exits
 
 
 class StrictCommand(click.Command):
-    """Refuses an option with a value that is given twice, where click would keep only the last."""
+    """Of an option with a value that is given twice, click keeps the last. That is a warning; for input, an error."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         _, _, given = self.make_parser(ctx).parse_args(list(args))
         for option, count in Counter(given).items():
             if count > 1 and isinstance(option, click.Option) and not (option.multiple or option.is_flag):
-                raise click.UsageError(f"{option.opts[0]} is given {count} times, and takes only one value")
+                if option.opts[0] in ("--input", "--stream") and self.name == "serve":
+                    raise click.UsageError(f"{option.opts[0]} is given {count} times, and takes only one value")
+                exits.say(f"warning: {option.opts[0]} is given {count} times, and only the last counts")
         return super().parse_args(ctx, args)
 
 

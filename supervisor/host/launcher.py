@@ -153,7 +153,7 @@ class ChildProcess:
 
     def _signal(self) -> None:
         try:
-            if self._server:
+            if self._server and not self._handle.closed:  # the collector may have closed it first
                 pidfd_send_signal(self._handle.fileno(), signal.SIGKILL)
         except ProcessLookupError:
             pass

@@ -48,13 +48,13 @@ def test_once_fails_if_no_line_was_a_message(new_rig):
 
 
 def test_an_option_is_never_ignored_in_silence(files):
+    done = luasup("serve", files.plugins, *files.where, f"--input={files.input}2")
+    assert (done.returncode, done.errors) == (2, "luasup: --input is given 2 times, and takes only one value\n")
     for command, option in (
-        (["serve", files.plugins, *files.where, f"--input={files.input}2"], "--input"),
         (["feed", "-", "--key", "a", "--key", "b"], "--key"),
         (["status", "--stream", "a", "--stream", "b"], "--stream"),
     ):
-        done = luasup(*command)
-        assert (done.returncode, done.errors) == (2, f"luasup: {option} is given 2 times, and takes only one value\n")
+        assert f"warning: {option} is given 2 times, and only the last counts" in luasup(*command).errors
     assert (files.once("--once", "--lease", 3, "--metrics-host", "::1"), files.log().count("has no effect")) == (0, 2)
 
 
