@@ -2,36 +2,53 @@ PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo test lint bench fuzz soak
+CORE := supervisor/runtime/core
+C_FILES := $(wildcard $(CORE)/*.c $(CORE)/*.h)
+FUZZERS := fuzzed or round_trip or follow_the_model
 
-demo: .venv/installed
+.PHONY: demo test lint bench sanitize fuzz soak
+
+demo: .venv/installed .venv/core
 	@sh examples/demo.sh
 
-test: .venv/installed-dev
+test: .venv/installed-dev .venv/core
 	pytest -q -n 3 --dist worksteal
 
 lint: .venv/installed-dev
 	ruff check .
 	ruff format --check .
 	mypy --strict
-	lint-imports --no-cache
+	lint-imports --no-cache --no-logo
+	clang-format --dry-run --Werror $(C_FILES)
+	python hatch_build.py -Wall -Wextra -Werror
+	luacheck --quiet supervisor
 
-bench: .venv/installed-dev
+bench: .venv/installed-dev .venv/core
 	python -m benchmarks
 
-fuzz: .venv/installed-dev
-	FUZZ_FACTOR=50 pytest -q -n 2 --timeout 3600 -k "fuzzed or round_trip or follow_the_model"
+sanitize: .venv/installed-dev
+	bash tests/sanitize.sh tests/data tests/runtime tests/test_map.py tests/test_sandbox.py \
+	  -k "not (contained and (restricted or minimal)) and not million and not killing_the_host"
 
-soak: .venv/installed
+fuzz: .venv/installed-dev .venv/core
+	FUZZ_FACTOR=50 pytest -q -n 2 --timeout 3600 -k "$(FUZZERS)"
+	FUZZ_FACTOR=50 bash tests/sanitize.sh --timeout 3600 tests/data tests/runtime -k "$(FUZZERS)"
+
+soak: .venv/installed .venv/core
 	python tests/soak.py 100000 10000000
 
 .venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv
 
+# Installing builds the core too.
 .venv/installed: pyproject.toml | .venv/pyvenv.cfg
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[daemon]'
-	@touch $@
+	@touch $@ .venv/core
 
 .venv/installed-dev: pyproject.toml | .venv/pyvenv.cfg
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	@touch $@ .venv/installed .venv/core
+
+.venv/core: $(C_FILES) hatch_build.py | .venv/pyvenv.cfg
+	$(BIN)/pip install --quiet --disable-pip-version-check --no-deps --editable .
 	@touch $@

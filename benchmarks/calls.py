@@ -1,12 +1,19 @@
 """Warm calls, batches and computing."""
 
+import asyncio
 import os
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+import statistics
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
+from time import perf_counter
+from typing import Any
 
 from benchmarks import peers
-from benchmarks.harness import Row, each, race
-from supervisor import Sandbox, templates
+from benchmarks.harness import Figure, Leg, Row, check, each, race
+from supervisor import AsyncSandbox, Sandbox, templates
 
 _COMPUTE_STEPS = 80_000  # about 900,000 instructions, which the default limit allows
 
@@ -25,49 +32,106 @@ def _on_one_core(*others: int) -> Iterator[None]:
         os.sched_setaffinity(pid, cores)
 
 
+@contextmanager
+def _busy_cores() -> Iterator[None]:
+    """As many programs that only compute as there are cores."""
+    command = [sys.executable, "-c", "print(flush=True)\nwhile True: pass"]
+    with ExitStack() as stack:
+        for _ in os.sched_getaffinity(0):
+            program = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE))
+            stack.callback(program.kill)
+            program.stdout.readline()
+        yield
+
+
 def rows(quick: bool) -> Iterator[Row]:
     rounds, count = (1, 20) if quick else (30, 300)
-    lua = peers.in_process()
-    increment, echo, record = lua.globals().increment, lua.globals().echo, peers.RECORD
     with closing(peers.Multiprocess()) as child, _sandbox() as sandbox, peers.monty_session() as monty:
-        warm = {
-            "ours": each(lambda: sandbox.call("increment", 41), 42, count),
-            "multiprocess": each(lambda: child.call("increment", 41), 42, count),
-        }
-        others = {
-            "monty": each(lambda: monty.feed_run("increment(x)", inputs={"x": 41}), 42, count),
-            "in-process": each(lambda: increment(41), 42, count),
-        }
-        yield race("warm call", warm | others, rounds).faster_than("multiprocess", 5, 10).faster_than("monty", 12, 30)
-
-        with _on_one_core(sandbox.pid, child.process.pid):
-            yield race("warm call, one core", warm, rounds).faster_than("multiprocess", 1, 2)
-
-        legs = {
-            "ours": each(lambda: sandbox.call("echo", record), record, count),
-            "multiprocess": each(lambda: child.call("echo", record), record, count),
-            "monty": each(lambda: monty.feed_run("echo(x)", inputs={"x": record}), record, count),
-            "in-process": each(lambda: dict(echo(lua.table_from(record)).items()), record, count),
-        }
-        yield race("20-field record", legs, rounds).faster_than("monty", 6, 15)
-
-        lua.globals().host = lambda x: x
-        total, loop = count * (count + 1) // 2, f"s = 0\nfor i in range(1, {count + 1}):\n    s += host(i)\ns"
-        legs = {
-            "ours": each(lambda: sandbox.call("ask_host", count), total, 2, per=count),
-            "monty": each(lambda: monty.feed_run(loop, external_lookup={"host": lambda x: x}), total, 2, per=count),
-            "in-process": each(lambda: lua.globals().ask_host(count), total, 2, per=count),
-        }
-        yield race("host function", legs, rounds).faster_than("monty", 12, 30)
-
-        items = range(100 * count)
-        expected = [item + 1 for item in items]
-        legs = {
-            "ours": each(lambda: list(sandbox.map("increment", items)), expected, 1, per=len(items)),
-            "in-process": each(lambda: [increment(item) for item in items], expected, 1, per=len(items)),
-        }
-        yield race("map, per item", legs, rounds).within("in-process", 8, 2)
+        yield from _calls(sandbox, child, monty, rounds, count)
+        yield from _batches(sandbox, rounds, count)
+        yield asyncio.run(_awaited(monty, rounds, count))
     yield from _computing(rounds)
+
+
+def _calls(sandbox: Sandbox, child: peers.Multiprocess, monty: Any, rounds: int, count: int) -> Iterator[Row]:
+    lua = peers.in_process()
+
+    def legs(name: str, value: Any, expected: Any) -> dict[str, Leg]:
+        function, code = lua.globals()[name], f"{name}(x)"
+        in_process = partial(_in_process_record, lua, function) if isinstance(value, dict) else function
+        return {
+            "ours": each(lambda: sandbox.call(name, value), expected, count),
+            "multiprocess": each(lambda: child.call(name, value), expected, count),
+            "monty": each(lambda: monty.feed_run(code, inputs={"x": value}), expected, count),
+            "in-process": each(lambda: in_process(value), expected, count),
+        }
+
+    yield race("call, an integer", legs("increment", 41, 42), rounds).faster_than("monty", 25, 50)
+    yield race("call, a float", legs("increment", 0.5, 1.5), rounds).faster_than("monty", 25, 50)
+    yield race("call, a short string", legs("echo", peers.TEXT, peers.TEXT), rounds).faster_than("monty", 25, 50)
+    yield race("20-field record", legs("echo", peers.RECORD, peers.RECORD), rounds).faster_than("monty", 14, 25)
+    nested = legs("echo", peers.ORDER, peers.ORDER)
+    yield race("an order of five lines", {name: nested[name] for name in ("ours", "monty")}, rounds).faster_than(
+        "monty"
+    )
+
+    pair = {name: leg for name, leg in legs("increment", 41, 42).items() if name in ("ours", "multiprocess")}
+    with _on_one_core(sandbox.pid, child.process.pid):
+        yield race("call, one core", pair, rounds).faster_than("multiprocess", 1, 2)
+    with _busy_cores():
+        yield race("call, cores busy (mean)", pair, rounds, statistics.fmean).faster_than("multiprocess", 1)
+
+    lua.globals().host = lambda x: x
+    total, loop = count * (count + 1) // 2, f"s = 0\nfor i in range(1, {count + 1}):\n    s += host(i)\ns"
+    asking = {
+        "ours": each(lambda: sandbox.call("ask_host", count), total, 2, per=count),
+        "monty": each(lambda: monty.feed_run(loop, external_lookup={"host": lambda x: x}), total, 2, per=count),
+        "in-process": each(lambda: lua.globals().ask_host(count), total, 2, per=count),
+    }
+    yield race("host function", asking, rounds).faster_than("monty", 30, 50)
+
+
+def _in_process_record(lua: Any, function: Callable[[Any], Any], record: dict[str, Any]) -> dict[str, Any]:
+    return dict(function(lua.table_from(record)).items())
+
+
+def _batches(sandbox: Sandbox, rounds: int, count: int) -> Iterator[Row]:
+    lua = peers.in_process()
+    increment, echo = lua.globals().increment, lua.globals().echo
+
+    def mapping(name: str, items: list[Any], expected: list[Any], other: str, way: Callable[[], Any]) -> dict[str, Leg]:
+        return {
+            "ours": each(lambda: list(sandbox.map(name, items)), expected, 1, per=len(items)),
+            "ours, from a generator": each(lambda: list(sandbox.map(name, iter(items))), expected, 1, per=len(items)),
+            other: each(way, expected, 1, per=len(items)),
+        }
+
+    numbers = list(range(100 * count))
+    legs = mapping("increment", numbers, [n + 1 for n in numbers], "in-process", lambda: list(map(increment, numbers)))
+    yield race("map, an integer", legs, rounds).within("in-process", 1.5, 0.5)
+
+    records = [peers.RECORD | {"field0": n, "field1": f"text {n}"} for n in range(10 * count)]
+    legs = mapping("echo", records, records, "in-process", lambda: [_in_process_record(lua, echo, r) for r in records])
+    yield race("map, a record", legs, rounds).within("in-process", 1.5, 0.5)
+
+    few = numbers[: 5 * count]
+    legs = mapping("relay", few, few, "a loop of call", lambda: [sandbox.call("relay", n) for n in few])
+    yield race("map, calling the host", legs, rounds).within("a loop of call", 1)
+
+
+async def _awaited(monty: Any, rounds: int, count: int) -> Row:
+    took: dict[str, list[float]] = {"ours": [], "monty": []}
+    theirs = each(lambda: monty.feed_run("increment(x)", inputs={"x": 41}), 42, count)
+    async with AsyncSandbox(templates.restricted, source=peers.LUA) as sandbox:
+        for _ in range(rounds + 1):
+            for _ in range(count):
+                began = perf_counter()
+                result = await sandbox.call("increment", 41)
+                took["ours"].append(perf_counter() - began)
+                check(result, 42)
+            took["monty"] += theirs()
+    figures = {name: Figure.of(seconds[count:]) for name, seconds in took.items()}
+    return Row("AsyncSandbox.call", figures).faster_than("monty", 6, 12)
 
 
 def _computing(rounds: int) -> Iterator[Row]:

@@ -7,17 +7,18 @@ from time import perf_counter
 from typing import Any
 
 Leg = Callable[[], list[float]]  # one turn: seconds for each operation
+Average = Callable[[list[float]], float]
 
 
 @dataclass
 class Figure:
-    median: float
+    median: float  # or the mean, where the row says so
     p99: float | None = None
     unit: str = "us"
 
     @classmethod
-    def of(cls, seconds: list[float]) -> "Figure":
-        return cls(statistics.median(seconds) * 1e6, sorted(seconds)[int(len(seconds) * 0.99)] * 1e6)
+    def of(cls, seconds: list[float], average: Average = statistics.median) -> "Figure":
+        return cls(average(seconds) * 1e6, sorted(seconds)[int(len(seconds) * 0.99)] * 1e6)
 
 
 @dataclass
@@ -41,7 +42,7 @@ class Row:
     figures: dict[str, Figure]
     goals: list[Goal] = field(default_factory=list)
 
-    def faster_than(self, peer: str, must: float, aim: float | None = None) -> "Row":
+    def faster_than(self, peer: str, must: float = 1, aim: float | None = None) -> "Row":
         ratio = self.figures[peer].median / self.figures["ours"].median
         self.goals.append(Goal(f"times faster than {peer}", ratio, must, aim, is_floor=True))
         return self
@@ -72,11 +73,11 @@ def each(operation: Callable[[], Any], expected: Any, count: int, per: int = 1) 
     return leg
 
 
-def race(work: str, legs: dict[str, Leg], rounds: int) -> Row:
+def race(work: str, legs: dict[str, Leg], rounds: int, average: Average = statistics.median) -> Row:
     """The first round only warms up."""
     took: dict[str, list[float]] = {name: [] for name in legs}
     for number in range(rounds + 1):
         for name, leg in legs.items():
             seconds = leg()
             took[name] += seconds if number else []
-    return Row(work, {name: Figure.of(seconds) for name, seconds in took.items()})
+    return Row(work, {name: Figure.of(seconds, average) for name, seconds in took.items()})

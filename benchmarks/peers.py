@@ -11,6 +11,7 @@ from pydantic_monty import Monty
 LUA = """
 function increment(x) return x + 1 end
 function echo(x) return x end
+function relay(x) return host(x) end
 function ask_host(count) local sum = 0 for i = 1, count do sum = sum + host(i) end return sum end
 function compute(count)
   local function step(a, b) return (a * 31 + b) % 1000003 end
@@ -25,6 +26,12 @@ def increment(x):
 def echo(x):
     return x
 """
+TEXT = "café au lait"
+ORDER = {
+    "id": 7,
+    "customer": {"name": "Zoë", "tags": ["new", "eu"]},
+    "lines": [{"sku": f"A-{index}", "count": index, "price": index + 0.25} for index in range(5)],
+}
 RECORD = {f"field{index}": (index, f"text {index}", index + 0.5, index % 8 == 3)[index % 4] for index in range(20)}
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from benchmarks.harness import Figure, Row
 
 HEADING = "| work | median (p99) | result | must reach | |\n|---|---|---|---|---|"
-_CHARTED = ("warm call", "20-field record", "host function", "map, per item", "new sandbox", "Pool.run")
+_CHARTED = ("call, an integer", "20-field record", "host function", "map, an integer", "new sandbox", "Pool.run")
 
 
 def machine() -> str:
@@ -58,7 +58,7 @@ def _chart(rows: list[Row], path: Path) -> None:
         names = ["lua-supervisor" if name == "ours" else name for name in row.figures]
         bars = panel.barh(names, medians, color=["#1f6feb" if name == "ours" else "#adb5bd" for name in row.figures])
         panel.bar_label(bars, [_number(median) for median in medians], padding=3)
-        panel.set(xscale="log", xlim=(0.1, 40_000))
+        panel.set(xscale="log", xlim=(0.05, 40_000))
         panel.set_title(row.work, loc="left", fontweight="bold", fontsize=10)
         panel.invert_yaxis()
         panel.spines[["top", "right"]].set_visible(False)

@@ -14,8 +14,8 @@ import psutil
 from pydantic_monty import Monty
 
 from benchmarks import peers
-from benchmarks.harness import Figure, Goal, Leg, Row, check, race
-from supervisor import Pool, Sandbox, templates
+from benchmarks.harness import Figure, Goal, Leg, Row, check, each, race
+from supervisor import Pool, Sandbox, run, templates
 
 _SETTLE = 0.015  # between samples, for whatever a leg does in the background to finish
 
@@ -55,6 +55,16 @@ def rows(quick: bool) -> Iterator[Row]:
             "ours, after a pause": _to_first_result(new, first, 2, pause=0.3),
         }
         yield race("new sandbox", legs, rounds).faster_than("monty", 1.5, 4).faster_than("multiprocess", 1)
+
+        def monty_once() -> Any:
+            with fresh.checkout() as session:
+                return session.feed_run("41 + 1")
+
+        legs = {
+            "ours": each(lambda: run("return 41 + 1", templates.restricted), 42, 3 * count),
+            "monty": each(monty_once, 42, 3 * count),
+        }
+        yield race("run, back to back", legs, rounds).faster_than("monty", 1.5, 4)
         with Pool(templates.restricted, size=2) as pool:
             legs = {
                 "ours": _to_first_result(ExitStack, lambda _: pool.run("return 41 + 1"), count),
@@ -77,4 +87,4 @@ def _idle_memory(count: int) -> Row:
             check(sandbox.call("increment", 41), 42)
         sizes = sorted(psutil.Process(sandbox.pid).memory_full_info().pss / 2**20 for sandbox in sandboxes)
     figure = Figure(sizes[count // 2], sizes[int(count * 0.99)], "MiB")
-    return Row(f"PSS, among {count} idle", {"ours": figure}, [Goal("MiB", figure.median, 1.5, 0.5, is_floor=False)])
+    return Row(f"PSS, among {count} idle", {"ours": figure}, [Goal("MiB", figure.median, 1.2, 0.5, is_floor=False)])

@@ -1,10 +1,14 @@
 import logging
+import os
 
 import pytest
 from hypothesis import HealthCheck, settings
 from support import ENGINES, FUZZ_FACTOR
 
 from supervisor import Sandbox, templates
+from supervisor.host.startup import Blueprint
+
+REPORTS = os.environ.get("SANITIZER_REPORTS")
 
 settings.register_profile(
     "seeded",
@@ -41,3 +45,18 @@ def start():
 def log(caplog):
     caplog.set_level(logging.DEBUG, "supervisor")
     return caplog
+
+
+@pytest.fixture(autouse=bool(REPORTS))
+def room_for_the_sanitizers(monkeypatch):
+    """Under sanitize.sh. They make system calls that the filter forbids, need memory, and write reports."""
+    build = Blueprint.start
+
+    def start(blueprint):
+        message = build(blueprint)
+        walls = message.walls
+        walls.seccomp, walls.address_space = None, 0
+        walls.writable, walls.file_size = [*walls.writable, os.fsencode(REPORTS)], walls.file_size or 1 << 20
+        return message
+
+    monkeypatch.setattr(Blueprint, "start", start)

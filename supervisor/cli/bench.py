@@ -16,8 +16,8 @@ from rich.progress import track
 
 from supervisor import Config, Sandbox, templates
 from supervisor.cli import exits
-from supervisor.cli.strict import StrictCommand
 from supervisor.cli.flags import sandbox_options
+from supervisor.cli.strict import StrictCommand
 from supervisor.data.text import lua_source, to_utf8
 from supervisor.ipc import ENGINES
 

@@ -10,9 +10,9 @@ import click
 
 from supervisor import Config, LuaSyntaxError, Sandbox, SandboxError, SandboxTerminated, templates
 from supervisor.cli import exits
-from supervisor.cli.strict import StrictCommand
 from supervisor.cli.console import Console
 from supervisor.cli.flags import sandbox_options
+from supervisor.cli.strict import StrictCommand
 
 
 @click.command("repl", cls=StrictCommand)

@@ -11,9 +11,9 @@ import click
 
 from supervisor import Config, ConversionError, LuaError, Sandbox, SandboxError, SandboxTerminated, templates
 from supervisor.cli import exits
-from supervisor.cli.strict import StrictCommand
 from supervisor.cli.console import Console, to_json
 from supervisor.cli.flags import sandbox_options
+from supervisor.cli.strict import StrictCommand
 from supervisor.data.text import lua_source
 from supervisor.usage import Usage
 

@@ -92,8 +92,7 @@ class AsyncSession(Session):
                     if monotonic() > talk.deadline:
                         raise Overdue
                     await self._pipe(child.requests, writing=True)
-                await self._pipe(child.replies, writing=False)
-                data = child.replies.read(ipc.READ_SIZE)
+                data = await self._read()
                 if data == b"":
                     raise ChildGone
                 step = talk.receive(data or b"")
@@ -146,6 +145,26 @@ class AsyncSession(Session):
                 return await work
             finally:
                 timer.cancel()
+
+    async def _read(self) -> bytes | None:
+        """Other tasks run before each read, so this spins only through the loop."""
+        replies, poller = self.child.replies, self.child.poller
+        poller.waits += 1
+        data = None
+        if not poller.is_resting:
+            await asyncio.sleep(0)
+            if data := replies.read(ipc.READ_SIZE):
+                return data
+        poller.begin()
+        while data is None and poller.pause():
+            if (data := replies.read(ipc.READ_SIZE)) is None:
+                await asyncio.sleep(0)
+        if data is not None:
+            poller.caught()
+            return data
+        await self._pipe(replies, writing=False)
+        poller.woke()
+        return replies.read(ipc.READ_SIZE)
 
     async def _pipe(self, pipe: Descriptor, writing: bool) -> None:
         """Wait until `pipe` is ready, the deadline has passed, or the sandbox is being ended."""

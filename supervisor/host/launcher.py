@@ -17,7 +17,7 @@ from supervisor import ipc
 from supervisor.errors import ConfinementError
 from supervisor.host import forks, interpreter, servers
 from supervisor.host.page import Page
-from supervisor.host.polling import SPIN_SECONDS, Poller
+from supervisor.host.polling import BARE_READS, Poller
 from supervisor.host.servers import Server
 from supervisor.host.waiting import Wait, block, is_readable, until
 from supervisor.ipc import READ_SIZE, SHORT_READ
@@ -55,7 +55,7 @@ class ChildProcess:
         self.is_foreign = False  # this process is a fork of the one that started it
         self._server: Server | None = server
         self._serial, self._files, self._owner = serial, files, os.getpid()
-        self._poller = Poller()
+        self.poller = Poller(pid)
         self._read, self._write = self.replies.read, self.requests.write
         _children.add(self)
 
@@ -68,21 +68,22 @@ class ChildProcess:
                     self._write_rest(memoryview(frame)[written or 0 :], deadline)
             except BrokenPipeError:
                 pass  # why the child is gone shows when it is read from
-        read, poller, data = self._read, self._poller, None
-        size = SHORT_READ if 0 < len(frame) < SHORT_READ // 2 else READ_SIZE
-        if poller.resting:
-            poller.resting -= 1
-        else:
-            give_up = monotonic() + SPIN_SECONDS
-            while (data := read(size)) is None and (data := read(size)) is None:
-                if monotonic() > give_up:
-                    poller.failed()
-                    break
-            else:
-                poller.rest >>= 1
+        read, poller, data = self._read, self.poller, None
+        size = SHORT_READ if 0 < len(frame) < SHORT_READ else READ_SIZE
+        poller.waits += 1
+        if not poller.is_resting:
+            for _ in BARE_READS:
+                if data := read(size):
+                    return data
+        poller.begin()
+        while data is None and poller.pause():
+            data = read(size)
+        if data:
+            poller.caught()
         while data is None:
             if not block(self.replies, select.POLLIN, deadline):
                 return b""
+            poller.woke()
             data = read(size)
         if not data:
             raise ChildGone

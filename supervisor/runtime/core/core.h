@@ -16,7 +16,18 @@
 enum { REQUEST_FD = 4, REPLY_FD = 5 };
 enum { CALL = 1, EXECUTE, BATCH, TAKE_OUTPUT, CAPTURE, RESTORE, ANSWER, REFUSAL };
 enum {
-  RETURNED = 17, RAISED, REJECTED, BAD_RESULT, DATA, RESTORED, HOST_CALL, FIND_MODULE, LOG, EXCEEDED, BROKEN, UNMATCHED,
+  RETURNED = 17,
+  RAISED,
+  REJECTED,
+  BAD_RESULT,
+  DATA,
+  RESTORED,
+  HOST_CALL,
+  FIND_MODULE,
+  LOG,
+  EXCEEDED,
+  BROKEN,
+  UNMATCHED,
   BAD_CALL
 };
 enum { MAX_LAST_OUTPUT = 1 << 16, PAGE_BYTES = 1 << 18 };
@@ -31,8 +42,8 @@ enum { MAX_DEPTH = 200, ELEMENT_SIZE = 16 };
 typedef struct {
   int64_t instruction_limit, output_limit, message_limit, log_limit; /* UNLIMITED rather than 0 */
   bool is_logging, is_binary;
-  bool is_busy;                /* finalizers wait, and the host cannot be asked */
-  int env, lists, helpers;     /* references into the registry */
+  bool is_busy;               /* finalizers wait, and the host cannot be asked */
+  int env, lists, helpers;    /* references into the registry */
   int note_traceback, report; /* likewise */
 } Core;
 

@@ -179,7 +179,8 @@ static int unpack(lua_State *L) {
   luaL_checktype(L, 1, T_TABLE);
   int64_t first = (int)luaL_optinteger(L, 2, 1);
   int64_t last = (int)luaL_optinteger(L, 3, (lua_Integer)lua_objlen(L, 1));
-  if (first <= last && (last - first >= INT32_MAX / 2 || last == INT32_MAX)) luaL_error(L, "too many results to unpack");
+  if (first <= last && (last - first >= INT32_MAX / 2 || last == INT32_MAX))
+    luaL_error(L, "too many results to unpack");
   return real_unpack(L);
 }
 

@@ -2,6 +2,7 @@
 #define _GNU_SOURCE
 #include <errno.h>
 #include <poll.h>
+#include <sched.h>
 #include <stdlib.h>
 #include <time.h>
 #include <unistd.h>
@@ -11,8 +12,17 @@
 enum {
   FIRST_CAPACITY = 512,
   KEPT_CAPACITY = 1 << 17, /* a larger buffer is given back once it is empty */
-  SPIN_NANOSECONDS = 150000,
-  LONGEST_REST = 256, /* waits without spinning; host/polling.py has the reasons */
+};
+
+/* In nanoseconds. host/polling.py has the reasons. */
+enum {
+  BARE_READING = 5000,
+  GAIN = 50000,
+  LONGEST_SPIN = 2000000,
+  SHORT_WAIT = 1000000,
+  FIRST_CREDIT = 200000,
+  MOST_CREDIT = 8000000,
+  MOST_DEBT = 10000000,
 };
 
 Buffer inbox, outbox;
@@ -55,24 +65,36 @@ static bool read_some(void) {
   return true;
 }
 
-static void read_more(void) {
-  static int rest, resting;
-  if (resting > 0) {
-    resting--;
-  } else {
-    int64_t give_up = nanoseconds() + SPIN_NANOSECONDS;
-    do {
-      if (read_some()) {
-        rest /= 2;
-        return;
-      }
-    } while (nanoseconds() < give_up);
-    resting = rest;
-    rest = rest < LONGEST_REST / 2 ? 2 * rest + 1 : LONGEST_REST;
+static int64_t credit = FIRST_CREDIT;
+
+static bool spin(void) {
+  int64_t began = nanoseconds(), spun = 0;
+  bool has_read;
+  credit = credit + GAIN < MOST_CREDIT ? credit + GAIN : MOST_CREDIT;
+  while (!(has_read = read_some()) && spun < credit && spun < LONGEST_SPIN) {
+    if (spun > BARE_READING) sched_yield();
+    spun = nanoseconds() - began;
   }
+  credit = credit - spun > -MOST_DEBT ? credit - spun : -MOST_DEBT;
+  return has_read;
+}
+
+static void read_more(void) {
+  static bool is_resting;
+  if (!is_resting) {
+    bool has_read = spin();
+    is_resting = credit <= 0;
+    if (has_read) return;
+  }
+  int64_t began = nanoseconds();
   struct pollfd readable = {.fd = REQUEST_FD, .events = POLLIN};
   do poll(&readable, 1, -1);
   while (!read_some());
+  int64_t waited = nanoseconds() - began;
+  if (is_resting && waited < SHORT_WAIT) {
+    credit += waited;
+    is_resting = credit < LONGEST_SPIN;
+  }
 }
 
 /* The next payload, which lasts until the next call. The host sends one frame and then waits. */

@@ -29,7 +29,8 @@ static void tick(lua_State *L, lua_Debug *unused) {
   if (meter.used >= core.instruction_limit) end_exceeded("instruction_limit");
   int64_t last = lua_gethookcount(L);
   int64_t longest = meter.used < 100 * USUAL_PERIOD ? USUAL_PERIOD : least(meter.used / 100, LONGEST_PERIOD);
-  int64_t period = least(has_overflowed ? 1 : least(last + last / 16 + 1, longest), core.instruction_limit - meter.used);
+  int64_t period =
+      least(has_overflowed ? 1 : least(last + last / 16 + 1, longest), core.instruction_limit - meter.used);
   meter.used += period;
   if (period != last) lua_sethook(L, tick, MASK_COUNT, (int)period); /* which walks the whole stack */
 }
@@ -60,7 +61,8 @@ lua_State *meter_enter(lua_State *thread) {
   if (is_limited()) {
     int period = has_overflowed ? 1 : COROUTINE_PERIOD;
     meter.used += period;
-    if (lua_gethookcount(thread) != period || lua_gethook(thread) != tick) lua_sethook(thread, tick, MASK_COUNT, period);
+    if (lua_gethookcount(thread) != period || lua_gethook(thread) != tick)
+      lua_sethook(thread, tick, MASK_COUNT, period);
   }
   return outer;
 }
@@ -75,7 +77,8 @@ void meter_interrupt(void) {
 
 /* Takes that back. Our own hook is left to fire, since arming it anew would give a period away. */
 void meter_carry_on(void) {
-  if (interrupted.function != tick) lua_sethook(meter.thread, interrupted.function, interrupted.mask, interrupted.count);
+  if (interrupted.function != tick)
+    lua_sethook(meter.thread, interrupted.function, interrupted.mask, interrupted.count);
 }
 
 void meter_note_overflow(void) {
