@@ -13,10 +13,11 @@ from supervisor.walls import confine
 from supervisor.walls.libc import close_from
 
 _REHEARSALS = 12
+_READY = ipc.frame(ipc.Ready({}))
 _SAMPLE_WALLS = ipc.Walls(b"", [], [], None, 0, 0.0, 0, [])
 _SAMPLE_LIMITS = ipc.Limits(10**6, 10**7, 10**4, 10**7, 1, False, False)
 _SAMPLE_START = ipc.encode(
-    ipc.Start(_SAMPLE_WALLS, _SAMPLE_LIMITS, plan.Plan(None, []), [], {b"": b""}, [], {}, False, [])
+    ipc.Start(_SAMPLE_WALLS, _SAMPLE_LIMITS, plan.Plan(None, []), [], ipc.encode({}), [], {}, False, [])
 )
 
 
@@ -36,15 +37,15 @@ class Child:
         try:
             if is_spare:
                 self._rehearse()
-            start = self._server.receive()
+            start = self._server.receive_start()
             try:
                 missing = self._confine(start)
-                if all(wall in start.walls.optional for wall in missing):  # else the host will not go on
+                if not missing or all(wall in start.walls.optional for wall in missing):  # else the host will not go on
                     self._server.start(start)
             except (ConfigError, ConfinementError, TemplateError) as error:
-                send(rejection(error))
+                send(ipc.frame(rejection(error)))
                 os._exit(0)
-            send(ipc.Ready(missing))
+            send(ipc.frame(ipc.Ready(missing)) if missing else _READY)
             self._server.serve(page)
         except BaseException as error:
             self._server.fail(error)

@@ -1,14 +1,13 @@
 """The fork server: a fresh interpreter that prepares one Lua engine, then forks a child for each order.
 
 It has no threads, and never sees a script or a sandbox's settings: those go straight to the child. It is the
-children's parent, so it reaps them and keeps each one's fate until the host forgets it.
+children's parent, so it reaps them and keeps each one's fate until the host has had it.
 
 While sandboxes are wanted in quick succession it keeps one spare child, forked ahead and with its pages already
 copied, which is most of the cost of a start. The spare goes as soon as the orders pause.
 
-Nothing outlives the host. When the control socket closes, the server kills its children and exits. In case the
-server is gone by then, every child also holds the lifeline, a pipe whose other end only the host has; the kernel
-sends SIGIO to the whole process group when that end closes, and a child can neither block nor handle it.
+Nothing outlives the host. The server and every child hold the lifeline, a pipe whose other end only the host has. The
+kernel sends SIGIO to the whole process group when that end closes, and a child can neither block nor handle it.
 
 The host's handle on a child is a pidfd, which outlives the server. Where the kernel gives none, the handle is a pipe
 that the server closes when it has reaped the child; the server then does all the killing, and its children die with it.
@@ -31,7 +30,17 @@ from typing import NamedTuple, NoReturn
 
 from supervisor import ipc
 from supervisor.child import Child
-from supervisor.walls.libc import close_from, libc, map_shared, pidfd_open, pidfd_send_signal, sealed_memory, unmap
+from supervisor.walls.libc import (
+    close_from,
+    libc,
+    map_shared,
+    pidfd_open,
+    pidfd_send_signal,
+    reap_any,
+    sealed_memory,
+    signal_descriptor,
+    unmap,
+)
 
 _raw_fork = ctypes.PyDLL(None, use_errno=True).fork
 _MOST_HOLES, _POOL_SIZE = 5000, 16 << 10
@@ -53,7 +62,7 @@ class ForkServer:
         self._control.setblocking(True)
         self._serials: dict[int, int] = {}  # of live children, by pid
         self._pids: dict[int, int] = {}  # of live children that the host still cares about, by serial
-        self._fates: dict[int, tuple[int, int, int]] = {}
+        self._fates: dict[int, Sequence[int]] = {}
         self._askers: dict[int, list[int]] = {}  # sockets that wait for a live child's fate, by pid
         self._stand_ins: dict[int, int] = {}  # our ends of the handles that are pipes, by pid
         self._pid, self._has_pidfds = os.getpid(), _has_pidfds()
@@ -61,9 +70,8 @@ class ForkServer:
         self._busy_until = 0.0
 
     def serve(self) -> None:
-        woken, wake = os.pipe2(os.O_NONBLOCK)
-        _signal.set_wakeup_fd(wake, warn_on_full_buffer=False)
-        _signal.signal(_signal.SIGCHLD, lambda *_: None)
+        _signal.pthread_sigmask(_signal.SIG_BLOCK, [_signal.SIGCHLD])
+        woken = signal_descriptor(_signal.SIGCHLD)
         events = select.poll()
         events.register(woken, select.POLLIN)
         events.register(ipc.CONTROL_FD, select.POLLIN)
@@ -78,7 +86,7 @@ class ForkServer:
                     self._dismiss(self._spare)
                 for descriptor, _ in ready:
                     if descriptor == woken:
-                        os.read(woken, 4096)
+                        os.read(woken, 128)
                         self._reap()
                     else:
                         self._obey()
@@ -101,14 +109,12 @@ class ForkServer:
             os.kill(pid, _signal.SIGKILL)
             self._askers.setdefault(pid, []).extend(askers)
         else:
-            for asker in askers:
-                _answer(asker, self._fates.get(serial, _UNKNOWN_FATE))
+            self._report(serial, askers)
         if order == ipc.FORGET:
             self._pids.pop(serial, None)
             self._fates.pop(serial, None)
 
     def _spawn(self, serial: int, asker: int) -> None:
-        self._reap()
         try:
             forked, self._spare = self._spare or self._fork(is_spare=False), None
         except OSError as error:
@@ -132,9 +138,12 @@ class ForkServer:
             opened += os.pipe2(os.O_NONBLOCK)
             opened += os.pipe()
             far_requests, requests, replies, far_replies = opened
-            with suppress(OSError):  # then a batch goes an item at a time
+            try:
                 opened.append(sealed_memory(ipc.PAGE_BYTES))
                 page = map_shared(opened[4], ipc.PAGE_BYTES)
+            except OSError:
+                _close_all(opened[4:])  # a batch then goes an item at a time
+                del opened[4:]
             # Without Python's own handlers, which have nothing to do in a process of one thread but touch many pages.
             pid = _raw_fork()
             if pid == 0:
@@ -158,7 +167,6 @@ class ForkServer:
 
     def _become_child(self, requests: int, replies: int, is_spare: bool, page: int) -> NoReturn:
         try:
-            _signal.signal(_signal.SIGIO, _signal.SIG_DFL)
             if not self._has_pidfds and (
                 libc.prctl(_PR_SET_PDEATHSIG, _signal.SIGKILL, 0, 0, 0) or os.getppid() != self._pid
             ):
@@ -176,7 +184,7 @@ class ForkServer:
 
     def _reap(self) -> None:
         while self._serials:
-            pid, status, usage = os.wait4(-1, os.WNOHANG)
+            pid, *fate = reap_any()
             if pid == 0:
                 return
             serial = self._serials.pop(pid)
@@ -184,15 +192,18 @@ class ForkServer:
                 self._dismiss(self._spare)
             if pid in self._stand_ins:
                 os.close(self._stand_ins.pop(pid))
-            fate = status, int((usage.ru_utime + usage.ru_stime) * 1e6), usage.ru_maxrss * 1024
             if self._pids.pop(serial, None):
                 self._fates[serial] = fate
-            for asker in self._askers.pop(pid, ()):
-                _answer(asker, fate)
+            self._report(serial, self._askers.pop(pid, []))
+
+    def _report(self, serial: int, askers: list[int]) -> None:
+        delivered = [_answer(asker, self._fates.get(serial, _UNKNOWN_FATE)) for asker in askers]
+        if any(delivered):
+            self._fates.pop(serial, None)
 
 
-def _answer(asker: int, numbers: tuple[int, int, int], descriptors: Sequence[int] = ()) -> None:
-    """And close `asker`."""
+def _answer(asker: int, numbers: Sequence[int], descriptors: Sequence[int] = ()) -> bool:
+    """And close `asker`. Returns whether it took the answer."""
     rights = (
         [(_socket.SOL_SOCKET, _socket.SCM_RIGHTS, struct.pack(f"{len(descriptors)}i", *descriptors))]
         if descriptors
@@ -201,6 +212,7 @@ def _answer(asker: int, numbers: tuple[int, int, int], descriptors: Sequence[int
     connection = _socket.socket(_socket.AF_UNIX, _socket.SOCK_SEQPACKET, 0, asker)
     try:
         connection.sendmsg([ipc.ORDER_REPLY.pack(*numbers)], rights)
+        return True
     except ConnectionError:
         pass  # whoever asked has given up, and says so next
     except OSError as error:
@@ -208,6 +220,7 @@ def _answer(asker: int, numbers: tuple[int, int, int], descriptors: Sequence[int
             connection.send(ipc.ORDER_REPLY.pack(-(error.errno or 1), 0, 0))
     finally:
         connection.close()
+    return False
 
 
 def _has_pidfds() -> bool:
@@ -252,7 +265,6 @@ def main(engine: str) -> None:
         del os.environ[name]
     sys.setrecursionlimit(4000)
     _signal.signal(_signal.SIGINT, _signal.SIG_DFL)
-    _signal.signal(_signal.SIGIO, _signal.SIG_IGN)
     fcntl.fcntl(ipc.LIFELINE_FD, fcntl.F_SETOWN, -os.getpid())
     fcntl.fcntl(ipc.LIFELINE_FD, fcntl.F_SETFL, os.O_ASYNC)
     server = ForkServer(engine)

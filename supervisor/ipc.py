@@ -76,7 +76,7 @@ class Start(Message, tag=0):
     limits: Limits
     plan: Plan
     functions: list[tuple[list[bytes], list[Any]]]  # the path of each host function, and its value in the plan's terms
-    settings: dict[bytes, bytes]  # for read_config: each value in MessagePack
+    settings: bytes  # for read_config: a map in MessagePack, with each value in MessagePack again
     disabled: list[bytes]
     removed: dict[bytes, list[bytes]]
     files_granted: bool

@@ -146,7 +146,7 @@ class ChildProcess:
         with servers.lock:
             server, self._server = self._server, None
             self._handle.close()
-        if server:
+        if server and self.fate is None:
             server.tell(ipc.FORGET, self._serial)
 
     def close_pipes(self) -> None:

@@ -4,7 +4,7 @@ The child can change any of it at any moment, so each read is one copy, which is
 """
 
 import ctypes
-import weakref
+import sys
 
 from supervisor.ipc import PAGE_BYTES
 from supervisor.walls.libc import map_shared, unmap
@@ -13,11 +13,16 @@ _HEADER = 16
 
 
 class Page:
+    _address = 0
+
     def __init__(self, descriptor: int) -> None:
         self._address = map_shared(descriptor, PAGE_BYTES)
-        weakref.finalize(self, unmap, self._address, PAGE_BYTES).atexit = False
         self._progress = ctypes.c_uint64.from_address(self._address)
         self._started = ctypes.c_double.from_address(self._address + 8)
+
+    def __del__(self) -> None:
+        if self._address and not sys.is_finalizing():
+            unmap(self._address, PAGE_BYTES)
 
     def disown(self) -> None:
         """For a fork of the host: from now on it reads as empty, and is not written."""

@@ -20,7 +20,7 @@ BARE_READS = range(10)
 _GAIN = 50e-6  # for each wait that spins
 _LONGEST_SPIN = 2e-3  # and the credit that ends a rest
 _SHORT_WAIT = 1e-3
-_FIRST_CREDIT, _MOST_CREDIT, _MOST_DEBT = 200e-6, 8e-3, 10e-3
+_MOST_CREDIT, _MOST_DEBT = 8e-3, 10e-3
 _LEAST_PATIENCE, _MOST_PATIENCE = 4, 256
 
 
@@ -31,9 +31,9 @@ class Poller:
     __slots__ = ("_began", "_credit", "_patience", "_pid", "_shared", "_since", "_yields", "is_resting", "waits")
 
     def __init__(self, pid: int) -> None:
-        self.is_resting = False
+        self.is_resting = True  # the first waits are for a start, which is slow and needs the cores
         self.waits = 0  # that are not yet in the credit
-        self._pid, self._credit = pid, _FIRST_CREDIT
+        self._pid, self._credit = pid, 0.0
         self._began = self._since = 0.0  # the wait, and the part of it that is not yet paid for
         self._yields = 0  # in this wait
         self._shared, self._patience = 0, _LEAST_PATIENCE  # waits in a row that one yield ended, and how many may be

@@ -155,7 +155,7 @@ class Settings(NamedTuple):
 
     given: dict[str, Any]
     values: dict[str, Any]  # with the defaults
-    encoded: dict[bytes, bytes]  # what `read_config` serves
+    encoded: bytes  # what `read_config` serves
 
     def own(self, key: str) -> Any:
         """A setting of the table `supervisor`."""
@@ -214,7 +214,7 @@ def _complete(given: dict[str, Any]) -> Settings:
         except (ConversionError, UnicodeError) as error:
             raise ConfigError(str(error)) from None
     given = {key: _private(value) for key, value in given.items()}
-    return Settings(given, _DEFAULTS | given, encoded)
+    return Settings(given, _DEFAULTS | given, encode(encoded))
 
 
 class SettingsView(Mapping[str, Any]):

@@ -59,8 +59,8 @@ local function install(context)
 end
 
 -- The last step of building the env.
-function api.finish(context, given_settings, may_compile, files_granted, seed, more_seed, disabled, removed)
-  settings = given_settings
+function api.finish(context, given_settings, may_compile, files_granted, disabled, removed)
+  settings = core.decode(given_settings)
   install(context)
   context.files_granted = files_granted
   if disabled then context.disabled, context.removed = disabled, removed end
@@ -68,6 +68,7 @@ function api.finish(context, given_settings, may_compile, files_granted, seed, m
   real_metatable("").__index = type(context.strings) == "table" and context.strings or {}
   provided.mark(context)
   if G.jit and may_compile then G.jit.on() end
+  local seed, more_seed = core.seeds()
   if G.warn then  -- 5.4 or later
     G.math.randomseed(seed, more_seed)
   else

@@ -47,7 +47,7 @@ class Engine:
         core[b"mark_startup"], core[b"serve_state"] = provided[b"mark_startup"], serve_state
         self.serve = core[b"serve"]  # runs the script, on the main thread
         helpers = {
-            **{name: core[name.encode()] for name in ("exempt", "limit_memory", "memory_used", "receive")},
+            **{name: core[name.encode()] for name in ("exempt", "limit_memory", "memory_used")},
             **{name: std[b"library"][name.encode()] for name in ("collectgarbage", "rawequal")},
             **{f"restore_{name.decode()}": value for name, value in load("restore", std, kit, provided).items()},
             **{name.decode(): value for name, value in load("api", std, kit, core, provided).items()},

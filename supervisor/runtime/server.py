@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import select
 from collections.abc import Callable, Generator
 from typing import Any, NoReturn
 
@@ -11,9 +12,8 @@ from supervisor import ipc
 from supervisor.errors import StateError
 from supervisor.runtime import preservation
 from supervisor.runtime.engine import Engine
-from supervisor.walls.libc import random_bytes
 
-decode: Callable[[bytes], Any] = msgspec.msgpack.Decoder(ipc.Start | ipc.Capture | ipc.Restore).decode
+decode: Callable[[bytes | bytearray], Any] = msgspec.msgpack.Decoder(ipc.Start | ipc.Capture | ipc.Restore).decode
 
 
 class Server:
@@ -21,10 +21,17 @@ class Server:
         self._engine = Engine(engine, self._serve_state)
         self._helpers = self._engine.helpers
         self._understudy = self._engine.builder.start([])  # an env that no script will see
+        self._readable = select.poll()
+        self._readable.register(ipc.REQUEST_FD, select.POLLIN)
         self._paused: Generator[tuple[Any, Any], None, ipc.Message]  # a restore that waits for the core
 
-    def receive(self) -> Any:
-        return decode(ctypes.string_at(*self._helpers.receive()))
+    def receive_start(self) -> Any:
+        """The core reads all later messages."""
+        data = bytearray()
+        while len(data) < 4 or len(data) < 4 + int.from_bytes(data[:4]):
+            self._readable.poll()
+            data += os.read(ipc.REQUEST_FD, ipc.READ_SIZE) or os._exit(0)
+        return decode(data[4:])
 
     def collect(self) -> None:
         self._helpers.collectgarbage()
@@ -43,9 +50,9 @@ class Server:
     def fail(self, error: BaseException) -> NoReturn:
         try:
             if isinstance(error, MemoryError | self._engine.memory_error):
-                send(ipc.Exceeded("memory_limit", b"", None))
+                send(ipc.frame(ipc.Exceeded("memory_limit", b"", None)))
             else:
-                send(ipc.Broken(repr(error).encode(errors="replace")[:1000]))
+                send(ipc.frame(ipc.Broken(repr(error).encode(errors="replace")[:1000])))
         finally:
             os._exit(1)
 
@@ -63,9 +70,7 @@ class Server:
         if start.disabled or start.removed:
             removed = {name: table_from(keys) for name, keys in start.removed.items()}
             taken_away = [table_from(dict.fromkeys(start.disabled, True)), table_from(removed)]
-        seeds = divmod(int.from_bytes(random_bytes(12)), 1 << 48)
-        settings = table_from(start.settings)
-        helpers.finish(context, settings, not limits.instructions, start.files_granted, *seeds, *taken_away)
+        helpers.finish(context, start.settings, not limits.instructions, start.files_granted, *taken_away)
         if start.plan.levels:
             self.collect()  # or the builder's garbage would count as part of the env, and so add to the limit
         self._engine.set_limit(limits.memory)
@@ -92,10 +97,9 @@ class Server:
             return rejection(error)
 
 
-def send(message: ipc.Message) -> None:
-    rest = memoryview(ipc.frame(message))
-    while rest:
-        rest = rest[os.write(ipc.REPLY_FD, rest) :]
+def send(frame: bytes) -> None:
+    while frame:
+        frame = frame[os.write(ipc.REPLY_FD, frame) :]
 
 
 def rejection(error: Exception) -> ipc.Rejected:

@@ -12,6 +12,7 @@ from supervisor.templates.pattern import Layer, Pattern
 from supervisor.templates.sets import Builtin, Lua, PerEnv, Sets, Special  # noqa: F401
 
 PRESETS: dict[str, "Template"] = {}
+_PATTERNS: dict[str | None, Pattern] = {}  # of those
 
 
 class Template:
@@ -121,6 +122,8 @@ def extend(inherits: Template) -> Template:
 def pattern_of(template: Template) -> Pattern:
     if not isinstance(template, Template):
         raise TemplateError(f"expected a template such as templates.restricted, not {template!r:.60}")
+    if template._preset in _PATTERNS:
+        return _PATTERNS[template._preset]
     layers = [Layer(one._preset, keeps.rules_of(one.keeps), one.sets, one.special) for one in template._chain()]
     return Pattern(layers, template._description())
 
@@ -129,7 +132,7 @@ def make_preset(name: str, template: Template) -> Template:
     """Nothing can change `template` from now on, and it pickles as its name."""
     template._preset, template._sets = name, Sets(template.sets, is_frozen=True)
     keeps.freeze(template.keeps)
-    PRESETS[name] = template
+    PRESETS[name], _PATTERNS[name] = template, pattern_of(template)
     return template
 
 

@@ -39,8 +39,8 @@ class Confinement:
 
 def rehearse() -> None:
     """Run as much of `confine` as can be run twice."""
-    for step in (landlock.version, lambda: seccomp.load_filter(b""), lambda: rlimits.lower(resource.RLIMIT_CORE, 0)):
-        try:
-            step()
-        except OSError:
-            pass
+    try:
+        rlimits.lower(resource.RLIMIT_CORE, 0)
+        landlock.version()
+    except OSError:
+        pass

@@ -3,14 +3,16 @@
 import ctypes
 import errno
 import os
+import struct
 from typing import Any
 
 libc = ctypes.CDLL(None, use_errno=True)
-libc.mmap.restype = ctypes.c_long
+libc.mmap.restype = libc.memchr.restype = ctypes.c_long
 
 _PIDFD_SEND_SIGNAL, _PIDFD_OPEN, _CLOSE_RANGE = 424, 434, 436  # the same on every architecture that lupa runs on
 _MFD_CLOEXEC, _MFD_ALLOW_SEALING, _PROT_READ_WRITE, _MAP_SHARED = 1, 2, 3, 1
 _F_ADD_SEALS, _SEAL_SEAL, _SEAL_SHRINK, _SEAL_GROW = 1033, 1, 2, 4
+_status, _usage = (ctypes.c_int * 1)(), (ctypes.c_long * 64)()
 
 
 def call(function: Any, *args: object) -> int:
@@ -20,6 +22,11 @@ def call(function: Any, *args: object) -> int:
         number = ctypes.get_errno()
         raise OSError(number, os.strerror(number))
     return result
+
+
+def address_of(data: bytes) -> int:
+    """ctypes.cast would touch many more of a child's pages."""
+    return call(libc.memchr, data, data[0] if data else 0, 1)
 
 
 def pidfd_open(pid: int) -> int:
@@ -43,13 +50,6 @@ def close_from(first: int) -> None:
             libc.close(descriptor)  # the listing's own is closed already
 
 
-def random_bytes(count: int) -> bytes:
-    """Up to 256. On some builds os.urandom opens a file, which a child may not."""
-    buffer = ctypes.create_string_buffer(count)
-    call(libc.getrandom, buffer, count, 0)
-    return buffer.raw
-
-
 def sealed_memory(size: int) -> int:
     """A descriptor of memory whose size nobody can change, so that touching a mapping of it cannot fault."""
     if not hasattr(libc, "memfd_create"):
@@ -71,3 +71,15 @@ def map_shared(descriptor: int, size: int) -> int:
 
 def unmap(address: int, size: int) -> None:
     call(libc.munmap, address, size)
+
+
+def signal_descriptor(number: int) -> int:
+    """Readable while that signal, which must be blocked, is pending."""
+    return call(libc.signalfd, -1, struct.pack("L120x", 1 << number - 1), 0)
+
+
+def reap_any() -> tuple[int, int, int, int]:
+    """An ended child's pid, or 0; its status, CPU microseconds and peak RSS. os.wait4 makes an import each time."""
+    pid = call(libc.wait4, -1, _status, os.WNOHANG, _usage)
+    user, user_micro, system, system_micro, peak = _usage[:5]
+    return pid, _status[0], (user + system) * 10**6 + user_micro + system_micro, peak * 1024

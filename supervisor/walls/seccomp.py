@@ -13,7 +13,7 @@ from importlib import import_module
 from typing import Any, NamedTuple
 
 from supervisor.errors import ConfinementError
-from supervisor.walls.libc import call, libc
+from supervisor.walls.libc import address_of, call, libc
 
 # Any call that is not named below kills the child: sockets, ptrace, kill, namespaces, io_uring, bpf and the rest.
 
@@ -158,7 +158,7 @@ def _binding() -> Any:
 def load_filter(program: bytes) -> None:
     """In the child."""
     program = program.replace(struct.pack("I", _OWN_PID), struct.pack("I", os.getpid()))
-    address = ctypes.cast(ctypes.c_char_p(program), ctypes.c_void_p).value
+    address = address_of(program)
     try:
         call(libc.prctl, _PR_SET_SECCOMP, _SECCOMP_MODE_FILTER, struct.pack("HP", len(program) // 8, address), 0, 0)
     except OSError as error:

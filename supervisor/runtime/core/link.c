@@ -20,7 +20,6 @@ enum {
   GAIN = 50000,
   LONGEST_SPIN = 2000000,
   SHORT_WAIT = 1000000,
-  FIRST_CREDIT = 200000,
   MOST_CREDIT = 8000000,
   MOST_DEBT = 10000000,
 };
@@ -65,7 +64,7 @@ static bool read_some(void) {
   return true;
 }
 
-static int64_t credit = FIRST_CREDIT;
+static int64_t credit;
 
 static bool spin(void) {
   int64_t began = nanoseconds(), spun = 0;
@@ -80,7 +79,7 @@ static bool spin(void) {
 }
 
 static void read_more(void) {
-  static bool is_resting;
+  static bool is_resting = true;
   if (!is_resting) {
     bool has_read = spin();
     is_resting = credit <= 0;

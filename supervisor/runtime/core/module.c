@@ -1,4 +1,8 @@
 /* The module: opening it, and the functions through which engine.py sets it up. */
+#define _GNU_SOURCE
+#include <sys/syscall.h>
+#include <unistd.h>
+
 #include "core.h"
 
 Core core = {.instruction_limit = UNLIMITED, .output_limit = UNLIMITED, .message_limit = UNLIMITED};
@@ -88,6 +92,15 @@ static int decode(lua_State *L) {
   return problem ? luaL_error(L, "%s", problem) : 1;
 }
 
+/* Two whole numbers from the kernel's generator, each of which every engine holds exactly. */
+static int seeds(lua_State *L) {
+  uint64_t bits[2];
+  if (syscall(SYS_getrandom, bits, sizeof bits, 0) != sizeof bits) return luaL_error(L, "getrandom failed");
+  push_integer(L, (int64_t)(bits[0] >> 16));
+  push_integer(L, (int64_t)(bits[1] >> 16));
+  return 2;
+}
+
 static int through_c(lua_State *L) {
   lua_pushvalue(L, UPVALUE(1));
   insert(L, 1);
@@ -119,6 +132,7 @@ __attribute__((visibility("default"))) int luaopen_core(lua_State *L) {
   set_function(L, "exempt", exempt);
   set_function(L, "limit_memory", limit_memory);
   set_function(L, "memory_used", memory_used);
+  set_function(L, "seeds", seeds);
   output_open(L);
   serve_open(L);
   return 1;

@@ -117,14 +117,6 @@ static int serve(lua_State *L) {
   return serve_requests(L, &reader, false);
 }
 
-/* The address and size of the next payload, for Python. */
-static int receive_for_python(lua_State *L) {
-  Reader payload = receive();
-  push_integer(L, (int64_t)(uintptr_t)payload.at);
-  push_integer(L, payload.end - payload.at);
-  return 2;
-}
-
 /* An answer would overwrite the inbox. Only a finalizer that no stand-in covers can get here while it is being read. */
 static void check_not_busy(lua_State *L) {
   memory_check();
@@ -202,7 +194,6 @@ void serve_open(lua_State *L) {
   set_function(L, "ask", ask);
   set_function(L, "ask_with_output", ask_with_output);
   set_function(L, "find_module", find_module);
-  set_function(L, "receive", receive_for_python);
   set_function(L, "serve", serve);
   set_function(L, "tell_unmatched", tell_unmatched);
 }
