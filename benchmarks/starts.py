@@ -37,6 +37,11 @@ def _to_first_result(
     return leg
 
 
+def _in_a_burst(once: Callable[[], Any], count: int) -> Leg:
+    """Timed as a whole, so that what one leaves to the background is paid for by the next."""
+    return each(lambda: [once() for _ in range(count)], [42] * count, 1, per=count)
+
+
 def rows(quick: bool) -> Iterator[Row]:
     rounds, count = (1, 2) if quick else (20, 10)
 
@@ -61,8 +66,8 @@ def rows(quick: bool) -> Iterator[Row]:
                 return session.feed_run("41 + 1")
 
         legs = {
-            "ours": each(lambda: run("return 41 + 1", templates.restricted), 42, 3 * count),
-            "monty": each(monty_once, 42, 3 * count),
+            "ours": _in_a_burst(lambda: run("return 41 + 1", templates.restricted), 5 * count),
+            "monty": _in_a_burst(monty_once, 5 * count),
         }
         yield race("run, back to back", legs, rounds).faster_than("monty", 1.5, 4)
         with Pool(templates.restricted, size=2) as pool:

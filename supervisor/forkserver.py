@@ -125,7 +125,6 @@ class ForkServer:
         _close_all(forked.descriptors)
         is_busy, self._busy_until = monotonic() < self._busy_until, monotonic() + _SPARE_SECONDS
         if is_busy:
-            os.sched_yield()  # the host and the child that it has just been given come first
             try:
                 self._spare = self._fork(is_spare=True)
             except OSError:

@@ -9,8 +9,9 @@ from supervisor.host.blocking import BlockingSession
 from supervisor.host.faces import SandboxFace
 from supervisor.host.protocol import check_function_name
 from supervisor.host.recipe import Recipe, StrPath
+from supervisor.host.settings import settings_of
 from supervisor.host.startup import Functions
-from supervisor.templates.template import Template
+from supervisor.templates.template import Template, pattern_of
 
 
 class Sandbox(SandboxFace[BlockingSession]):
@@ -94,5 +95,9 @@ def run(
     output: IO[bytes] | None = None,
 ) -> Any:
     """Run one script in a fresh process, and return its result. Its output buffer is written to `output`."""
-    with Sandbox(template, config, functions=functions, logger=logger) as sandbox:
-        return sandbox._session.do(sandbox._session.run_once, code, tuple(args), output)
+    session = BlockingSession(Recipe(pattern_of(template), settings_of(config), None, None, functions, logger))
+    session.do(session.open)
+    try:
+        return session.do(session.run_once, code, tuple(args), output)
+    finally:
+        session.discard()

@@ -15,7 +15,7 @@ class Meter:
 @dataclass(frozen=True, slots=True)
 class Usage:
     memory: Meter
-    """Bytes of Lua memory on top of the prepared env, garbage included. The maximum is sampled."""
+    """Bytes of Lua memory on top of the prepared env, garbage included."""
     instructions: Meter
     """Of the latest call, and of the costliest, rounded up."""
     output: Meter

@@ -17,7 +17,6 @@ from rich.progress import track
 from supervisor import Config, Sandbox, templates
 from supervisor.cli import exits
 from supervisor.cli.flags import sandbox_options
-from supervisor.cli.strict import StrictCommand
 from supervisor.data.text import lua_source, to_utf8
 from supervisor.ipc import ENGINES
 
@@ -29,7 +28,7 @@ _HEADROOM = 2
 Leg = Callable[[tuple[Any, ...]], object]
 
 
-@click.command("bench", cls=StrictCommand)
+@click.command("bench")
 @click.argument("script")
 @sandbox_options
 @click.option("--call", "function", required=True, metavar="FUNCTION", help="The function to time.")

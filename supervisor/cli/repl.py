@@ -12,10 +12,9 @@ from supervisor import Config, LuaSyntaxError, Sandbox, SandboxError, SandboxTer
 from supervisor.cli import exits
 from supervisor.cli.console import Console
 from supervisor.cli.flags import sandbox_options
-from supervisor.cli.strict import StrictCommand
 
 
-@click.command("repl", cls=StrictCommand)
+@click.command("repl")
 @sandbox_options
 def repl_command(template: templates.Template, settings: dict[str, Any]) -> int:
     """Type Lua into a sandbox. Each entry has its own limits; Ctrl-D ends."""

@@ -13,7 +13,6 @@ from supervisor import Config, ConversionError, LuaError, Sandbox, SandboxError,
 from supervisor.cli import exits
 from supervisor.cli.console import Console, to_json
 from supervisor.cli.flags import sandbox_options
-from supervisor.cli.strict import StrictCommand
 from supervisor.data.text import lua_source
 from supervisor.usage import Usage
 
@@ -22,7 +21,7 @@ _VERSION = re.compile(
 )
 
 
-@click.command("run", cls=StrictCommand)
+@click.command("run")
 @click.argument("script")
 @click.argument("args", nargs=-1)
 @sandbox_options

@@ -51,6 +51,12 @@ class BlockingSession(Session):
             finally:
                 finish(self.end(None))
 
+    def discard(self) -> None:
+        """For a sandbox that nobody else holds: kill the child, and leave reaping it to the fork server."""
+        self.condemn(None)
+        self.child.let_go()
+        self._close_pipes()
+
     def is_alive(self) -> bool:
         if super().is_alive():
             return True

@@ -264,8 +264,3 @@ def test_set_reaches_into_the_reserved_table_and_keeps_the_rest_of_it(tmp_path, 
     code += b"print(read_config('supervisor').module_roots[1])"
     done = luasup("run", "-", "-t", "unprotected", "--config", config, "--set", assignment, stdin=code, cwd=tmp_path)
     assert (done.text, done.errors, (tmp_path / "big").stat().st_size) == ("lib\n", "", 1000)
-
-
-def test_of_an_option_that_is_given_twice_the_last_counts_with_a_warning():
-    done = luasup("run", "-", "-t", "minimal", "--lua", "5.1", "--lua", "5.3", stdin=b"return _VERSION")
-    assert (done.returncode, done.text, "--lua is given 2 times" in done.errors) == (0, "Lua 5.3\n", True)

@@ -31,6 +31,8 @@ def host(code, **options):
 
 ENDINGS = {
     "close": "Sandbox(templates.minimal).close()",
+    "run": "run('return 1', templates.minimal)",
+    "a run that fails": "run('error()', templates.minimal)",
     "an exception": "with Sandbox(templates.minimal) as box: box.execute('error()')",
     "a failed start": "Sandbox(templates.minimal, source='error()')",
     "a limit": "kept = Sandbox(templates.minimal); kept.execute('while true do end')",
@@ -47,7 +49,7 @@ ENDINGS = {
 def test_no_child_zombie_or_descriptor_is_left(ending):
     code = f"""
         import gc; gc.disable(); signal.signal(signal.SIGINT, signal.default_int_handler)
-        run("", templates.minimal)
+        Sandbox(templates.minimal).close()
         before = leftovers()
         try:
             {ENDINGS[ending]}

@@ -21,35 +21,48 @@ def wait(monkeypatch):
             poller.begin()
             while clock["now"] < began + seconds and poller.pause():
                 pass
-            if clock["now"] >= began + seconds:
-                poller.caught()
+            if clock["now"] < began + seconds:
+                spun, clock["now"] = clock["now"] - began, began + seconds
+                poller.woke()
+                return spun
+            poller.caught()
         return clock["now"] - began
 
     wait.moves = []
     return wait
 
 
-def test_quick_replies_earn_a_spin_that_outlasts_a_hiccup(wait):
-    for _ in range(100):
-        wait(0)
-    assert 1.5e-3 <= wait(1.5e-3) < 1.51e-3
+@pytest.fixture
+def in_a_burst(wait):
+    for seconds in [50e-6] * 50 + [0] * 200:
+        wait(seconds)
+    return wait
 
 
-@pytest.mark.parametrize("yield_takes", [1e-6, 4e-3], ids=["a slow child", "busy cores"])
-def test_spinning_that_does_not_pay_is_rare_and_resumes_once_it_does(wait, yield_takes):
-    assert sum(wait(1, yield_takes) for _ in range(5000)) / 5000 < 12e-6
-    for _ in range(1200):
-        wait(0)
-    assert wait(100e-6) >= 100e-6
+def test_a_new_child_is_not_spun_for(wait):
+    assert [wait(500e-6) for _ in range(3)] == [0] * 3
 
 
-def test_ends_that_share_a_core_are_parted_but_not_for_ever(wait):
+def test_quick_replies_earn_a_spin_that_outlasts_a_hiccup_and_a_pause(in_a_burst):
+    assert [round(in_a_burst(seconds), 4) for seconds in (1.5e-3, 60, 100e-6)] == [1.5e-3, 2e-3, 100e-6]
+
+
+@pytest.mark.parametrize(
+    ("seconds", "yield_takes", "share"), [(0.01, 1e-6, 0.001), (500e-6, 5e-6, 0.6), (20e-6, 4e-3, 0.55)], ids=str
+)
+def test_spinning_that_does_not_pay_is_bounded(in_a_burst, seconds, yield_takes, share):
+    spins = [in_a_burst(seconds, yield_takes) for _ in range(5000)]
+    assert 0 < sum(spins) / sum(max(spin, seconds) for spin in spins) < share
+
+
+def test_ends_that_share_a_core_are_parted_but_not_for_ever(in_a_burst):
+    in_a_burst.moves.clear()
     for _ in range(4):
-        wait(5e-6, 10e-6)
-    assert len(wait.moves) == 1
+        in_a_burst(5e-6, 10e-6)
+    assert len(in_a_burst.moves) == 1
     for _ in range(2000):
-        wait(5e-6, 10e-6)
-    assert len(wait.moves) < 15
+        in_a_burst(5e-6, 10e-6)
+    assert len(in_a_burst.moves) < 15
 
 
 def test_parting_leaves_the_affinity_as_it_was(start):
