@@ -96,9 +96,7 @@ class Connection:
         except redis.RedisError as error:
             if cause := lasting_cause(error, self._tls):
                 raise StoreError(printable(f"Redis at {self.address} refused: {cause}")) from None
-            if client is self._client:  # after a failover, only a new connection reaches the new primary
-                self._client = self._new_client()
-                client.connection_pool.disconnect(inuse_connections=False)
+            self._replace(client)
             is_unheard = isinstance(error, redis.ConnectionError | redis.TimeoutError) and not self._answered_at
             hint = self._hint if is_unheard and not isinstance(error.__context__, ConnectionRefusedError) else ""
             raise Away(printable(f"Redis at {self.address} is away: {str(error).rstrip('.')}{hint}")) from None
@@ -106,6 +104,12 @@ class Connection:
             del self._asked_at[thread]
         self._answered_at = monotonic()
         return result
+
+    def _replace(self, client: Any) -> None:
+        """After a failover, only a new connection is sure to reach the new primary."""
+        if client is self._client:
+            self._client = self._new_client()
+            client.connection_pool.disconnect(inuse_connections=False)
 
     def once(self, action: Callable[[Any], T]) -> T:
         try:
@@ -135,6 +139,7 @@ class Connection:
             self._is_away = False
             _log.info("Redis at %s is back", self.address)
         if self._run and run != self._run:
+            self._replace(self._client)
             _log.warning(
                 "Redis at %s has restarted or failed over. Any entries and commits that it had not saved are lost; "
                 "each plugin goes on from the last commit that it has",
