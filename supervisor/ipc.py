@@ -156,7 +156,7 @@ class Rejected(Message, tag=19):
 class Fault(Message):
     """Why a value cannot leave Lua, and where in it."""
 
-    reason: Literal["value", "key", "collision", "cycle", "depth", "size"]
+    reason: Literal["value", "key", "collision", "cycle", "depth", "size", "stack"]
     kind: Literal["table", "function", "coroutine", "userdata"]  # of that value or key
     position: int  # among the results or the arguments
     keys: list[Any]

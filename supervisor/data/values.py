@@ -25,6 +25,7 @@ REASONS = {
     "collision": "a boolean key and a number key would collide in a dict",
     "cycle": "a table that contains itself (a cycle) cannot be converted",
     "depth": f"the value is nested more than {MAX_DEPTH} deep",
+    "stack": "there are too many values for Lua's stack; put them in a table",
     "size": f"the value is larger than message_limit ({{limit}} bytes, each element counting {ELEMENT_SIZE})",
 }
 

@@ -102,6 +102,7 @@ class Conversation:
         self._elements = frames.most_elements(limit)
         self._inbox = frames.Inbox()
         self._results: Results | None = None
+        self._outermost_results: Results | None = None
         self._item = 0  # of the outermost batch
         self._partial_since = inf  # when the frame that is not yet whole began
         self._logged = self._late_reads = 0
@@ -139,6 +140,7 @@ class Conversation:
         if not self.depth:
             self.deadline = monotonic() + self._time_limit
             self._logged = self._item = 0
+            self._outermost_results = results
             if self._failures:
                 self._failures.clear()
         elif self.depth > MAX_NESTING:
@@ -328,8 +330,8 @@ class Conversation:
     def _on_log(self, message: ipc.Log) -> None:
         if self.settings["log_level"] != 7:
             raise ValueError("a log line, though print is off")
-        results = self._results
-        if results is not None and not self.depth and results.logging < message.item < results.count:
+        results = self._outermost_results
+        if results is not None and results.logging < message.item < results.count:
             results.logging, self._logged = message.item, 0
         limit = self.settings["log_limit"] or inf
         if self._logged > limit:

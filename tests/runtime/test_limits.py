@@ -175,6 +175,32 @@ def test_a_call_is_stopped_at_its_limit_exactly(start):
     assert [counted(limit) for limit in (704, 7004, 70_004)] == [(100, 704), (1000, 7004), (10_000, 70_004)]
 
 
+@pytest.mark.parametrize("count", [2500, 3000, 4500])
+def test_an_argument_that_fits_fits_again_and_again(start, lua, count):
+    sandbox = start(lua=lua, memory_limit="1MiB", source="function f(t) return #t end")
+    assert {sandbox.call("f", [[]] * count) for _ in range(25)} == {count}
+    assert sandbox.usage.memory.maximum <= 1 << 20
+
+
+@pytest.mark.parametrize("lua", ["5.2", "5.3", "5.4", "5.5"])
+def test_finalizers_run_when_only_the_hosts_values_allocate(start, lua):
+    source = """
+        ended = 0
+        local metatable = { __gc = function() ended = ended + 1 end }
+        function wrap(text) setmetatable({ text }, metatable) end
+    """
+    sandbox = start(lua=lua, source=source, functions={"fetch": lambda n: f"{n:100000}"})
+    for n in range(200):
+        sandbox.call("wrap", f"{n:100000}")
+    assert sandbox.execute("for n = 1, 200 do wrap(fetch(n)) end return ended") > 300
+
+
+def test_a_coroutine_cannot_close_itself_under_the_host(start):
+    functions = {"back": lambda: sandbox.eval("pcall(coroutine.close, (coroutine.running()))")}
+    sandbox = start(lua="5.5", functions=functions)
+    assert sandbox.eval("coroutine.wrap(back)()") == [False, "cannot close a coroutine that waits for the host"]
+
+
 def test_an_endless_special_meets_the_deadline(start):
     template = templates.new()
     template.special = templates.Lua(f"function() {SPIN} end")

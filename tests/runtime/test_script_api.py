@@ -117,3 +117,10 @@ def test_the_time_zone_is_utc(lua):
 
 def test_each_sandbox_has_its_own_seed(start, lua):
     assert len({start(lua=lua).eval("math.random(), math.random()") for _ in range(6)}) == 6
+
+
+def test_each_item_has_its_own_log_limit_also_in_calls_back(start, log):
+    source = "function say(n) print(('x'):rep(60)) end"
+    sandbox = start(log_level=7, log_limit=100, source=source, functions={"back": lambda n: sandbox.call("say", n)})
+    list(sandbox.map("back", range(6)))
+    assert log.messages == ["x" * 60] * 6

@@ -67,22 +67,22 @@ void complete_outcome(Outcome outcome) {
 /* Returns the slot of the message handler, which it pushes; or 0 if the stack is full. */
 static int prepare(lua_State *L, size_t count) {
   if (count > INT32_MAX / 2 || !lua_checkstack(L, (int)count + OWN_SLOTS)) return 0;
-  core.is_busy = true;
+  core.busy = READING;
   lua_rawgeti(L, REGISTRY, core.note_traceback);
   return lua_gettop(L);
 }
 
 /* Above the handler is a function, with any arguments of ours; or with `is_syntax`, the text of an error. */
 static Outcome run(lua_State *L, int handler, Reader *arguments, size_t count, bool is_nested, bool is_syntax) {
-  const char *problem = NULL;
-  for (; count > 0 && !problem && !is_syntax; count--) problem = push_value(L, arguments);
+  const char *problem = is_syntax ? NULL : push_values(L, arguments, count);
   if (problem) {
     lua_settop(L, handler);
     push_text(L, problem);
     arguments->at = arguments->end;
   }
-  core.is_busy = false;
+  core.busy = NOT_BUSY;
   if (!is_nested) meter_begin(L);
+  run_waiting_finalizers(L);
   bool is_done = !problem && !is_syntax && try_call(L, lua_gettop(L) - handler - 1, ALL_RESULTS, handler);
   memory_check();
   Outcome outcome = is_done ? put_results(L, handler + 1) : put_error(L, is_syntax);

@@ -3,7 +3,7 @@
  * The core is a Lua C module in lupa's own state. A process has one state and one thread, so the core's own data is
  * static. It keeps to these rules:
  *   - A limit ends the process. Nothing is raised, so nothing can be caught.
- *   - None of the script's code runs while a message is half read or half written: see `core.is_busy`.
+ *   - None of the script's code runs while a message is half read or half written: see `core.busy`.
  *   - A function that Lua calls has 20 free stack slots. Whatever may need more asks for them. */
 #ifndef CORE_H
 #define CORE_H
@@ -42,9 +42,10 @@ enum { MAX_DEPTH = 200, ELEMENT_SIZE = 16 };
 typedef struct {
   int64_t instruction_limit, output_limit, message_limit, log_limit; /* UNLIMITED rather than 0 */
   bool is_logging, is_binary;
-  bool is_busy;               /* finalizers wait, and the host cannot be asked */
-  int env, lists, helpers;    /* references into the registry */
-  int note_traceback, report; /* likewise */
+  enum { NOT_BUSY, READING, OWN_WORK } busy; /* finalizers wait, and the host cannot be asked */
+  lua_State *asker;                          /* the thread of the latest question that is not yet answered */
+  int env, lists, helpers;                   /* references into the registry */
+  int note_traceback, report;                /* likewise */
 } Core;
 
 extern Core core;
@@ -112,7 +113,7 @@ size_t take_array(Reader *reader);
 int64_t take_integer(Reader *reader);
 bool take_boolean(Reader *reader);
 const char *take_bytes(Reader *reader, size_t *size);
-const char *push_value(lua_State *L, Reader *reader);
+const char *push_values(lua_State *L, Reader *reader, size_t count);
 
 /* memory.c: the allocator */
 
@@ -126,7 +127,8 @@ extern Memory memory;
 void memory_open(lua_State *L, int64_t used);
 void memory_lift(void);
 void memory_lower(lua_State *L);
-void memory_make_room(lua_State *L, size_t size);
+void memory_stretch(void);
+void memory_unstretch(lua_State *L);
 
 /* Before anything leaves the script: it may have caught a refusal with no instruction run since. */
 static inline void memory_check(void) {
@@ -138,7 +140,8 @@ static inline void memory_check(void) {
 typedef struct {
   int64_t used, most; /* by the latest call, and by the costliest */
   bool is_counting;
-  lua_State *thread; /* the one that is running */
+  int overflowed_stacks; /* that have not shrunk since */
+  lua_State *thread;     /* the one that is running */
 } Meter;
 
 extern Meter meter;
@@ -153,6 +156,7 @@ void meter_note_overflow(void);
 /* guards.c */
 
 void guards_open(lua_State *L);
+void run_waiting_finalizers(lua_State *L);
 
 /* output.c */
 

@@ -4,8 +4,6 @@
  * data is malformed. */
 #include "core.h"
 
-enum { LARGE_STRING = 1 << 14 }; /* worth a look at the room that is left */
-
 static const char MALFORMED[] = "a malformed message";
 static const char NO_STACK[] = "stack overflow (a value from the host does not fit)";
 
@@ -118,7 +116,6 @@ static const char *push_dict(lua_State *L, Reader *reader, int count, int depth)
 static const char *push_at(lua_State *L, Reader *reader, Head head, int depth) {
   switch (head.kind) {
   case STRING:
-    if (head.size >= LARGE_STRING) memory_make_room(L, head.size);
     lua_pushlstring(L, (const char *)reader->at, head.size);
     reader->at += head.size;
     return NULL;
@@ -135,5 +132,11 @@ static const char *push_at(lua_State *L, Reader *reader, Head head, int depth) {
   }
 }
 
-/* Needs one free slot. Returns NULL; or why it could not, with rubbish left on the stack. */
-const char *push_value(lua_State *L, Reader *reader) { return push_at(L, reader, take_head(reader), 0); }
+/* Needs `count` free slots. Returns NULL; or why it could not, with rubbish left on the stack. */
+const char *push_values(lua_State *L, Reader *reader, size_t count) {
+  const char *problem = NULL;
+  memory_stretch();
+  for (; count > 0 && !problem; count--) problem = push_at(L, reader, take_head(reader), 0);
+  memory_unstretch(L);
+  return problem;
+}

@@ -190,7 +190,8 @@ static bool put_dict(lua_State *L, int slot) {
 static bool put_value(lua_State *L, int slot) {
   int type = lua_type(L, slot);
   if (type != T_TABLE) return put_scalar(L, slot, type, "value");
-  if (walk.depth >= MAX_DEPTH || !lua_checkstack(L, 4)) return refuse("depth", T_TABLE);
+  if (walk.depth >= MAX_DEPTH) return refuse("depth", T_TABLE);
+  if (!lua_checkstack(L, 4)) return refuse("stack", T_TABLE);
   walk.steps[walk.depth].table = lua_topointer(L, slot);
   int64_t length = list_length(L, slot);
   return length < 0 ? put_dict(L, slot) : put_list(L, slot, length);
@@ -206,7 +207,7 @@ bool put_values(lua_State *L, int first, int count) {
     int slot = first + walk.position - 1;
     if (!charge(ELEMENT_SIZE)) return false;
     if (slot != top && lua_type(L, slot) == T_TABLE) {
-      if (!lua_checkstack(L, 1)) return refuse("depth", T_TABLE);
+      if (!lua_checkstack(L, 1)) return refuse("stack", T_TABLE);
       lua_pushvalue(L, slot);
       if (!put_value(L, top + 1)) return false;
       pop(L, 1);

@@ -38,8 +38,6 @@ enum { REGISTRY = ENGINE == 501 ? -10000 : ENGINE == 505 ? -(INT32_MAX / 2 + 100
 
 /* Whether the engine collects its garbage and tries again when an allocation is refused. */
 #define RETRIES_ALLOCATIONS (ENGINE >= 502)
-/* Whether a stack can be too full for a hook to be called. */
-#define LIMITS_STACK_SLOTS (ENGINE >= 502 || IS_JIT)
 
 int(lua_gettop)(lua_State *);
 void(lua_settop)(lua_State *, int);
@@ -126,6 +124,12 @@ int(lua_gc)(lua_State *, int, ...);
 #else
 int(lua_gc)(lua_State *, int, int);
 #endif
+
+/* A stack that overflows is given one fixed size, a little over its limit, in which to handle the error. 5.1 limits
+ * calls rather than slots, and so always has room for a hook. */
+static inline bool is_size_of_an_overflowed_stack(size_t size) {
+  return IS_JIT ? size - 65544 * 8 < 96 : ENGINE >= 502 && size - 1000200 * 16 < 256;
+}
 
 static inline void pop(lua_State *L, int count) { lua_settop(L, -count - 1); }
 

@@ -44,6 +44,8 @@ static lua_CFunction real_close;
 /* Only a thread that has yielded or failed has variables to close. */
 static int close(lua_State *L) {
   lua_State *thread = lua_tothread(L, 1);
+  if (ENGINE >= 505 && L == core.asker && (thread == L || lua_gettop(L) == 0))
+    return luaL_error(L, "cannot close a coroutine that waits for the host"); /* it would jump out of our loop */
   return thread && lua_status(thread) != STATUS_OK ? on_thread(L, real_close) : real_close(L);
 }
 #endif
@@ -80,6 +82,8 @@ static int wrap(lua_State *L) {
 static lua_CFunction real_setmetatable, real_debug_setmetatable;
 static int stand_ins, stand_in_metatable; /* references; the first is a weak table, by object */
 
+static int waiting, waiting_count; /* a list of stand-ins that are due as soon as the script may run */
+
 static int call_finalizer(lua_State *L) {
   call(L, 1, 0);
   return 0;
@@ -88,7 +92,13 @@ static int call_finalizer(lua_State *L) {
 static int finalize(lua_State *L) {
   luaL_checktype(L, 1, T_TABLE);
   lua_settop(L, 1);
-  if (!meter.is_counting || core.is_busy) { /* not the script's time: wait for a later cycle */
+  if (core.busy == READING) { /* in a script that allocates little else, every cycle ends here */
+    push_table(L, waiting);
+    lua_pushvalue(L, 1);
+    lua_rawseti(L, -2, ++waiting_count);
+    return 0;
+  }
+  if (!meter.is_counting || core.busy) { /* not the script's time: wait for a later cycle */
     push_table(L, stand_in_metatable);
     lua_setmetatable(L, 1);
     return 0;
@@ -105,6 +115,20 @@ static int finalize(lua_State *L) {
   replace(L, 1);
   lua_settop(L, 3); /* the thread, the finalizer and the object */
   resume(L);
+  return 0;
+}
+
+static int finalize_waiting(lua_State *L) {
+  push_table(L, waiting);
+  int count = waiting_count;
+  lua_createtable(L, 0, 0); /* for any that a finalizer's own host calls add */
+  lua_rawseti(L, REGISTRY, waiting);
+  waiting_count = 0;
+  for (int index = 1; index <= count; index++) {
+    lua_pushcclosure(L, finalize, 0);
+    lua_rawgeti(L, 1, index);
+    call(L, 1, 0);
+  }
   return 0;
 }
 
@@ -158,6 +182,8 @@ static void guard_finalizers(lua_State *L) {
   lua_setfield(L, -2, "__mode");
   lua_setmetatable(L, -2);
   stand_ins = luaL_ref(L, REGISTRY);
+  lua_createtable(L, 0, 0);
+  waiting = luaL_ref(L, REGISTRY);
   lua_createtable(L, 0, 1);
   set_function(L, "__gc", finalize);
   stand_in_metatable = luaL_ref(L, REGISTRY);
@@ -185,6 +211,17 @@ static int unpack(lua_State *L) {
 }
 
 #endif
+
+/* Needs one free slot. */
+void run_waiting_finalizers(lua_State *L) {
+#if ENGINE >= 502
+  if (waiting_count == 0) return;
+  lua_pushcclosure(L, finalize_waiting, 0);
+  if (!try_call(L, 0, 0, 0)) pop(L, 1);
+#else
+  (void)L;
+#endif
+}
 
 void guards_open(lua_State *L) {
 #if IS_JIT

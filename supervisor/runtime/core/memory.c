@@ -7,19 +7,14 @@
 
 #include "core.h"
 
-enum {
-  /* Between two collections that we ask for, at least this fraction of the limit is allocated. */
-  LEAST_STRIDE = 256,
-  /* Vectors and stacks double. A block of this size grows by only a little when a stack is about to overflow. */
-  SMALLEST_FULL_STACK = 500000,
-  LARGEST_ROOM_FOR_AN_ERROR = 8192,
-};
+enum { LEAST_STRIDE = 256 }; /* between two collections that we ask for, this fraction of the limit is allocated */
 
 Memory memory = {.limit = UNLIMITED};
 
 static lua_State *main_thread;
 static int64_t cap = UNLIMITED; /* on `memory.used`; UNLIMITED while it is lifted */
 static int64_t low_water;       /* the least in use since we last asked for a collection: about what is live */
+static int64_t stretch;         /* what `memory_stretch` has added to the cap */
 static struct {
   void *block;
   size_t size;
@@ -44,19 +39,24 @@ static void pace(void) {
   }
 }
 
+static void note_resize(size_t old_size, size_t size) {
+  if (is_size_of_an_overflowed_stack(old_size)) meter.overflowed_stacks--;
+  if (is_size_of_an_overflowed_stack(size)) meter_note_overflow();
+}
+
 static void *enlarge(void *block, size_t old_size, size_t size) {
   if (memory.is_refused && (block != refused.block || size != refused.size)) end_exceeded("memory_limit");
   size_t more = size - old_size;
   if (memory.used > cap || more > (uint64_t)(cap - memory.used)) return refuse(block, size);
-  if (old_size >= SMALLEST_FULL_STACK && more <= LARGEST_ROOM_FOR_AN_ERROR) meter_note_overflow();
   void *result = block ? realloc(block, size) : malloc(size);
   if (!result) return cap != UNLIMITED ? refuse(block, size) : NULL;
   if (memory.is_refused) {
     memory.is_refused = false;
     meter_carry_on();
   }
+  note_resize(old_size, size);
   memory.used += (int64_t)more;
-  if (cap != UNLIMITED) {
+  if (cap != UNLIMITED && !stretch) {
     if (memory.used - memory.base > memory.peak) memory.peak = memory.used - memory.base;
     pace();
   }
@@ -67,6 +67,7 @@ static void *allocate(void *unused, void *block, size_t old_size, size_t size) {
   (void)unused;
   if (!block) old_size = 0; /* else it is the kind of the new object */
   if (size > old_size) return enlarge(block, old_size, size);
+  note_resize(old_size, size);
   memory.used -= (int64_t)(old_size - size);
   if (memory.used < low_water) low_water = memory.used;
   if (size == 0) {
@@ -85,7 +86,10 @@ void memory_open(lua_State *L, int64_t used) {
 }
 
 /* For our own work, which RLIMIT_AS and the host's deadline bound. */
-void memory_lift(void) { cap = UNLIMITED; }
+void memory_lift(void) {
+  cap = UNLIMITED;
+  stretch = 0;
+}
 
 static void collect(lua_State *L) {
   lua_gc(L, GC_COLLECT, 0);
@@ -101,7 +105,17 @@ void memory_lower(lua_State *L) {
   cap = wanted;
 }
 
-/* Before one large allocation, on which an engine that does not retry would fail for its garbage. */
-void memory_make_room(lua_State *L, size_t size) {
-  if (!RETRIES_ALLOCATIONS && (int64_t)size > (cap - memory.used) / 2) collect(L);
+/* Around reading values from the host, with no instruction run meanwhile. An engine that does not retry would fail for
+ * its garbage, so it may have the limit once more until it can be made to collect. */
+void memory_stretch(void) {
+  if (RETRIES_ALLOCATIONS || cap == UNLIMITED || memory.limit == UNLIMITED || stretch) return;
+  stretch = memory.limit;
+  cap += stretch;
+}
+
+void memory_unstretch(lua_State *L) {
+  if (!stretch) return;
+  stretch = 0;
+  memory_lower(L);
+  pace();
 }

@@ -10,7 +10,8 @@ enum { FIRST_PERIOD = 100, COROUTINE_PERIOD = 16, USUAL_PERIOD = 1000, LONGEST_P
 Meter meter;
 
 /* The engine cannot call a hook on a stack that is full. It raises an error instead, which a script can catch, and
- * starts a new period. So once a call has met an overflow, its periods are one instruction long. */
+ * starts a new period. So if a stack has overflowed in this call, or is still over its limit from an earlier one,
+ * periods are one instruction long. */
 static bool has_overflowed;
 
 static struct {
@@ -40,7 +41,7 @@ void meter_begin(lua_State *L) {
   meter.thread = L;
   meter.is_counting = true;
   meter.used = 0;
-  has_overflowed = false;
+  has_overflowed = meter.overflowed_stacks > 0;
   output.logged = 0;
   if (is_limited()) {
     meter.used = least(FIRST_PERIOD, core.instruction_limit);
@@ -82,7 +83,8 @@ void meter_carry_on(void) {
 }
 
 void meter_note_overflow(void) {
-  if (!LIMITS_STACK_SLOTS || !is_limited()) return;
+  meter.overflowed_stacks++;
+  if (!is_limited()) return;
   has_overflowed = true;
   if (lua_gethook(meter.thread) == tick) lua_sethook(meter.thread, tick, MASK_COUNT, 1);
 }

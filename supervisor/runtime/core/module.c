@@ -88,7 +88,7 @@ static int decode(lua_State *L) {
   size_t size;
   const uint8_t *data = (const uint8_t *)luaL_checklstring(L, 1, &size);
   Reader reader = {data, data + size};
-  const char *problem = push_value(L, &reader);
+  const char *problem = push_values(L, &reader, 1);
   return problem ? luaL_error(L, "%s", problem) : 1;
 }
 

@@ -12,14 +12,14 @@ enum { ENTRY_SIZE = 48 }; /* about what a key and its value take in a table */
 static bool begin_own_work(void) {
   bool was_counting = meter.is_counting;
   meter.is_counting = false;
-  core.is_busy = true;
+  core.busy = OWN_WORK;
   memory_lift();
   return was_counting;
 }
 
 static void end_own_work(lua_State *L, bool was_counting) {
   memory_lower(L);
-  core.is_busy = false;
+  core.busy = NOT_BUSY;
   meter.is_counting = was_counting;
 }
 
@@ -120,7 +120,7 @@ static int serve(lua_State *L) {
 /* An answer would overwrite the inbox. Only a finalizer that no stand-in covers can get here while it is being read. */
 static void check_not_busy(lua_State *L) {
   memory_check();
-  if (core.is_busy) luaL_error(L, "the host cannot be reached from here");
+  if (core.busy) luaL_error(L, "the host cannot be reached from here");
 }
 
 /* Sends the question in the outbox. Returns its answer to Lua, or raises its refusal. */
@@ -128,14 +128,18 @@ static int converse(lua_State *L) {
   Reader reader;
   send_message();
   lua_settop(L, 0);
+  lua_State *outer = core.asker;
+  core.asker = L;
   int tag = serve_requests(L, &reader, true);
-  core.is_busy = true;
-  const char *problem = push_value(L, &reader);
-  core.is_busy = false;
+  core.asker = outer;
+  core.busy = READING;
+  const char *problem = push_values(L, &reader, 1);
+  core.busy = NOT_BUSY;
   if (problem) {
     lua_settop(L, 0);
     push_text(L, problem);
   }
+  run_waiting_finalizers(L);
   return problem || tag == REFUSAL ? lua_error(L) : 1;
 }
 
