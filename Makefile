@@ -29,7 +29,7 @@ bench: .venv/installed-dev .venv/core
 # One preset is enough for the hostile scripts. Tests that start a host of their own would have its walls in the way.
 sanitize: .venv/installed-dev
 	bash tests/sanitize.sh tests/data tests/runtime tests/test_map.py tests/test_sandbox.py \
-	  -k "(not contained or unprotected or stack_is_full) and not (million or time_zone or killing_the_host or failing_write)"
+	  -k "(not contained or unprotected or stack_is_full) and not (million or time_zone)"
 
 fuzz: .venv/installed-dev .venv/core
 	FUZZ_FACTOR=50 pytest -q -n 2 --timeout 3600 -k "$(FUZZERS)"
