@@ -81,7 +81,7 @@ def outcome(action, *args):
 def faults(bridge, value):
     """The model's refusals of `value`, in several orders of its entries; the core meets them in its own state's."""
     rng, refusals, entries = random.Random(0), set(), bridge.entries
-    for _ in range(300):
+    for _ in range(5000):  # the caller stops at the first that fits
         orders = {}
 
         def shuffled(table, orders=orders):
