@@ -165,6 +165,7 @@ def test_any_fork_gets_its_own_server_and_leaves_the_parents_things_alone(fork, 
         warnings.simplefilter("ignore", DeprecationWarning)
         inherited, dropped = Sandbox(templates.minimal, source="x = 1", state_file="state"), Sandbox(templates.minimal)
         pool = Pool(templates.minimal, size=1)
+        time.sleep(0.3)  # until its thread is idle: a bare fork does not mend a GIL that another thread waits for
         if (pid := {fork}()) == 0:
             del dropped
             print("fork" in outcome(inherited.eval, "x"), flush=True)
