@@ -16,7 +16,8 @@ INTEGER_ENGINES = frozenset({"5.3", "5.4", "5.5"})
 
 MAX_FRAME = (1 << 32) - 1
 MAX_ERROR_TEXT = 16 << 10
-PAGE_BYTES = 1 << 18  # of the memory that a child shares with the host, for the outcomes of a batch
+PAGE_BYTES = 1 << 20  # of the memory that a child shares with the host: the outcomes of a batch, or a block of lines
+SPILL_BYTES, MOST_IN_A_CALL = 1 << 20, 64 << 20  # of a plugin's injected lines: that it holds, and that it may make
 READ_SIZE = 1 << 16
 SHORT_READ = 448  # Python allocates a buffer this small far sooner
 
@@ -68,6 +69,31 @@ class Limits(Message):
     binary: bool
 
 
+class Comparison(Message):
+    """One of a message_matcher; runtime/core/matcher.c explains the numbers."""
+
+    key: bytes
+    is_in_fields: bool
+    accepted: int
+    value: bytes  # in JSON
+    if_false: int
+    if_true: int
+
+
+class Matcher(Message):
+    first: int
+    comparisons: list[Comparison]
+
+
+class Plugin(Message):
+    """Makes a sandbox a plugin of the daemon."""
+
+    is_json: bool
+    input_limit: int
+    inject_limit: int
+    matcher: Matcher
+
+
 # From the host.
 
 
@@ -81,6 +107,7 @@ class Start(Message, tag=0):
     removed: dict[bytes, list[bytes]]
     files_granted: bool
     import_path: list[str]
+    plugin: bytes = b""  # a Plugin, in MessagePack again
 
 
 class Call(Message, tag=1):
@@ -122,6 +149,29 @@ class Answer(Message, tag=7):
 
 class Refusal(Message, tag=8):
     text: bytes
+
+
+class Block(Message, tag=9):
+    """Lines for a plugin, each followed by a line end. Is answered with a Digest of one or more of them."""
+
+    room: int  # for injected lines, after which no further message is begun
+    size_in_page: int  # if the lines are there, and not in `data`
+    data: bytes
+    sizes: list[int]  # of each line, if any holds a line end of its own
+
+
+class Timer(Message, tag=10):
+    """Is answered as a block of one line is."""
+
+    ns: int
+    shutdown: bool
+
+
+class Tend(Message, tag=50):
+    """Calls one of the functions that runtime/plugin.lua has for the host."""
+
+    name: Literal["survey_callbacks", "refill"]
+    args: Any
 
 
 # From a child.
@@ -221,6 +271,33 @@ class BadCall(Message, tag=29):
     """Asks for the words in which to refuse a host function's arguments."""
 
     function: int
+    fault: Fault
+
+
+class Digest(Message, tag=30):
+    """host/blocks.py checks it."""
+
+    done: int
+    matched: int
+    unmatched: int
+    blank: int
+    notes: bytes
+    injected: int
+    size: int  # of the lines that stand, from the first Spill on
+    lines: bytes
+    meters: Meters | None
+
+
+class Spill(Message, tag=31):
+    """Injected lines, ahead of their Digest."""
+
+    lines: bytes
+
+
+class BadValue(Message, tag=51):
+    """Asks for the words in which to refuse what was to be written as JSON."""
+
+    function: Literal["inject_message", "encode"]
     fault: Fault
 
 

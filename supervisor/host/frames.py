@@ -39,7 +39,7 @@ MALFORMED = (ValueError, msgspec.DecodeError, RecursionError, TypeError, Overflo
 _Outcome = ipc.Raised | ipc.BadResult
 _Others = (
     ipc.Ready | ipc.Rejected | ipc.Data | ipc.Restored | ipc.FindModule | ipc.Log | ipc.Unmatched | ipc.BadCall
-) | (ipc.Exceeded | ipc.Broken)
+) | (ipc.Digest | ipc.Spill | ipc.BadValue | ipc.Exceeded | ipc.Broken)
 
 
 class Decoders:

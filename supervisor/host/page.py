@@ -1,4 +1,4 @@
-"""The memory that a child shares with the host, for the outcomes of a batch; runtime/core/batch.c writes it.
+"""The memory that a child shares with the host, for the outcomes of a batch or a plugin's input; see core/batch.c.
 
 The child can change any of it at any moment, so each read is one copy, which is then checked.
 """
@@ -10,6 +10,7 @@ from supervisor.ipc import PAGE_BYTES
 from supervisor.walls.libc import map_shared, unmap
 
 _HEADER = 16
+_Content = ctypes.c_char * (PAGE_BYTES - _HEADER)
 
 
 class Page:
@@ -19,6 +20,7 @@ class Page:
         self._address = map_shared(descriptor, PAGE_BYTES)
         self._progress = ctypes.c_uint64.from_address(self._address)
         self._started = ctypes.c_double.from_address(self._address + 8)
+        self._content = memoryview(_Content.from_address(self._address + _HEADER)).cast("B")
 
     def __del__(self) -> None:
         if self._address and not sys.is_finalizing():
@@ -26,10 +28,17 @@ class Page:
 
     def disown(self) -> None:
         """For a fork of the host: from now on it reads as empty, and is not written."""
-        self._progress = ctypes.c_uint64()
+        self._progress, self._content = ctypes.c_uint64(), memoryview(b"")
 
     def clear(self) -> None:
         self._progress.value = 0
+
+    def put(self, data: bytes) -> bool:
+        """Clear it, and leave input there for the child. Returns whether that fits."""
+        self.clear()
+        if is_fitting := len(data) <= len(self._content):
+            self._content[: len(data)] = data
+        return is_fitting
 
     def count(self) -> int:
         """How many outcomes it claims to hold, and so which item is running."""

@@ -24,8 +24,9 @@ from supervisor.data import values
 from supervisor.data.functions import OutputSink, failure_text
 from supervisor.data.text import blanked, printable
 from supervisor.data.values import EXACT
-from supervisor.errors import ConversionError, HostError, SandboxCrashed, SandboxError, SandboxTerminated
+from supervisor.errors import ConversionError, HostError, LuaError, SandboxCrashed, SandboxError, SandboxTerminated
 from supervisor.host import frames, outcomes
+from supervisor.host.blocks import Audit
 from supervisor.host.encoding import Encoder
 from supervisor.host.frames import SMALL
 from supervisor.host.page import Page
@@ -41,7 +42,7 @@ _ALWAYS_PLAIN = frozenset({float, bool, type(None)})
 _number = int.from_bytes
 
 # Whenever Lua code may run.
-_RUNNING = (ipc.HostCall, ipc.BadCall, ipc.FindModule, ipc.Log, ipc.Unmatched, ipc.Exceeded, ipc.Broken)
+_RUNNING = (ipc.HostCall, ipc.BadCall, ipc.BadValue, ipc.FindModule, ipc.Log, ipc.Unmatched, ipc.Exceeded, ipc.Broken)
 _OUTCOMES = (ipc.Returned, ipc.Raised, ipc.BadResult)
 
 # All that a child may send, by the request that it is serving.
@@ -50,6 +51,9 @@ _EXPECTED: dict[type, frozenset[type]] = {
     ipc.Call: frozenset({*_OUTCOMES, *_RUNNING}),
     ipc.Execute: frozenset({*_OUTCOMES, *_RUNNING}),
     ipc.Batch: frozenset({*_OUTCOMES, *_RUNNING}),
+    ipc.Tend: frozenset({*_OUTCOMES, *_RUNNING}),
+    ipc.Block: frozenset({ipc.Digest, ipc.Spill, *_RUNNING}),
+    ipc.Timer: frozenset({ipc.Digest, ipc.Spill, *_RUNNING}),
     ipc.TakeOutput: frozenset({ipc.Data, ipc.Exceeded, ipc.Broken}),
     ipc.Capture: frozenset({ipc.Data, ipc.Rejected, ipc.Exceeded, ipc.Broken}),
     ipc.Restore: frozenset({ipc.Restored, ipc.Rejected, *_RUNNING}),
@@ -59,8 +63,9 @@ _EXPECTED: dict[type, frozenset[type]] = {
 class Results:
     """Where the outcomes of a batch of `count` items go. Without a page, there is only the one that is the reply."""
 
-    def __init__(self, count: int, page: Page | None) -> None:
-        self.count, self.page = count, page
+    def __init__(self, count: int, page: Page | None, audit: Audit | None = None) -> None:
+        """With `audit`, the items are a plugin's lines, and the page only counts them."""
+        self.count, self.page, self.audit = count, page, audit
         self.outcomes: list[Any] = []
         self.has_errors = False
         self.running = 0  # the item that was, when the page was last looked at
@@ -272,6 +277,20 @@ class Conversation:
             error.__cause__ = cause
         return error
 
+    def _on_lines(self, message: ipc.Digest | ipc.Spill) -> Any:
+        assert self._results is not None
+        assert self._results.audit is not None
+        if isinstance(message, ipc.Spill):
+            return self._results.audit.spill(message.lines)
+        return self._results.audit.close(self._on_reply(message), self._read_error)
+
+    def _read_error(self, payload: bytes) -> LuaError:
+        message = self._decoders.message(payload, self._elements)
+        if type(message) is not ipc.Raised:
+            raise ValueError(f"a {type(message).__name__} message as an error")
+        message.value = None  # a daemon has no use for it
+        return self.errors.read(message)
+
     def _on_rejected(self, message: ipc.Rejected) -> Any:
         return outcomes.rejection(self._on_reply(message))
 
@@ -304,8 +323,10 @@ class Conversation:
     def _on_bad_call(self, message: ipc.BadCall) -> Question:
         if not 0 <= message.function < len(self._functions):
             raise ValueError("a call to a function that it was not given")
-        name = self._functions[message.function][0]
-        error = outcomes.unconvertible(message.fault, f"argument #{message.fault.position}", self.encoder.limit)
+        return self._refusal(self._functions[message.function][0], message.fault)
+
+    def _refusal(self, name: str, fault: ipc.Fault) -> Question:
+        error = outcomes.unconvertible(fault, f"argument #{fault.position}", self.encoder.limit)
         return self._question(name, _refuse, [f"bad call to '{name}': {error}"])
 
     def _on_find_module(self, message: ipc.FindModule) -> Question:
@@ -361,6 +382,9 @@ _HANDLERS: dict[type, Callable[[Conversation, Any], Any]] = {
     ipc.Restored: Conversation._on_reply,
     ipc.HostCall: Conversation._on_host_call,
     ipc.BadCall: Conversation._on_bad_call,
+    ipc.BadValue: lambda talk, message: talk._refusal(message.function, message.fault),
+    ipc.Digest: Conversation._on_lines,
+    ipc.Spill: Conversation._on_lines,
     ipc.FindModule: Conversation._on_find_module,
     ipc.Unmatched: Conversation._on_unmatched,
     ipc.Log: Conversation._on_log,

@@ -29,6 +29,7 @@ class Blueprint:
         self._config = config
         settings = config.values
         self.template_name = pattern.description
+        self.plugin: ipc.Plugin | None = None  # the daemon sets it
         self.modules = ModuleFinder(config)
         self.doubts = restrictions.Doubts(settings["disabled_modules"] or (), settings["remove_entries"] or {})
 
@@ -108,6 +109,7 @@ class Blueprint:
             removed,
             bool(settings["allow_read"] or settings["allow_write"]),
             [os.path.abspath(entry) for entry in sys.path] if self._has_specials else [],
+            ipc.encode(self.plugin) if self.plugin else b"",
         )
 
     def walls_in_force(self, ready: ipc.Ready) -> frozenset[str]:

@@ -52,6 +52,7 @@ class Engine:
             **{f"restore_{name.decode()}": value for name, value in load("restore", std, kit, provided).items()},
             **{name.decode(): value for name, value in load("api", std, kit, core, provided).items()},
             "configure": load("calls", std, kit, core),
+            "enlist": load("plugin", std, kit, core),
             "save": load("save", std, kit, provided),
             "wrap": std[b"library"][b"coroutine"][b"wrap"],
         }

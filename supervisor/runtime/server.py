@@ -66,6 +66,8 @@ class Server:
             builder.apply(context, level, helpers.host_function)
         for path, (_, *function) in start.functions:
             builder.place(context, path, helpers.host_function(*function))
+        if start.plugin:
+            helpers.enlist(context, start.plugin)
         table_from, taken_away = builder.lua.table_from, []
         if start.disabled or start.removed:
             removed = {name: table_from(keys) for name, keys in start.removed.items()}

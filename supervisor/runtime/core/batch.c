@@ -34,6 +34,25 @@ static double roughly_now(void) {
   return seconds(&time) + 2 * resolution;
 }
 
+/* Where the host has put `size` bytes of input. */
+const char *batch_page(size_t size) {
+  if (!page || size > sizeof page->outcomes) end_broken("the input is not in the page");
+  return (const char *)page->outcomes;
+}
+
+static double stop_at;
+
+void batch_begin(void) { stop_at = roughly_now() + SLICE_SECONDS; }
+
+/* Whether there is time for one more item. If so, the page counts `done` items, whose outcomes take `size` bytes. */
+bool batch_go_on(uint64_t done, size_t size) {
+  double now = roughly_now();
+  if (!page || now > stop_at) return false;
+  page->started = now;
+  __atomic_store_n(&page->progress, done << 32 | size, __ATOMIC_RELEASE);
+  return true;
+}
+
 /* Copies the outcome to offset `size` in the page: a plain value as it is, and any other as a whole message inside an
  * extension. Returns the new size, or 0 if it does not fit. */
 static size_t store(Outcome outcome, size_t size) {
@@ -61,17 +80,14 @@ void run_batch(lua_State *L, Reader *request, bool is_nested) {
 
   Buffer items = inbox; /* which the answers of host functions would overwrite */
   inbox = (Buffer){0};
-  double stop_at = roughly_now() + SLICE_SECONDS;
+  if (!is_nested) batch_begin();
   Outcome outcome;
   for (uint64_t done = 1;; done++) {
     if (!is_nested) output.item = (int64_t)done - 1;
     outcome = call_global(L, name, name_size, request, 1, is_nested);
     if (outcome != ONE_VALUE) complete_outcome(outcome);
-    double now = roughly_now();
-    if (done == count || request->at == request->end || now > stop_at || (outcome == FAILURE && !keep_going)) break;
-    if (!(size = store(outcome, size))) break;
-    page->started = now;
-    __atomic_store_n(&page->progress, done << 32 | size, __ATOMIC_RELEASE);
+    if (done == count || request->at == request->end || (outcome == FAILURE && !keep_going)) break;
+    if (!(size = store(outcome, size)) || !batch_go_on(done, size)) break;
   }
   if (outcome == ONE_VALUE) complete_outcome(outcome);
   free(inbox.data);

@@ -26,7 +26,7 @@ static Outcome put_overflow(void) {
 }
 
 /* The error is at the top. `report` is in calls.lua; it may run the error's __tostring. */
-static Outcome put_error(lua_State *L, bool is_syntax) {
+Outcome put_error(lua_State *L, bool is_syntax) {
   int error = lua_gettop(L);
   lua_rawgeti(L, REGISTRY, core.report);
   lua_pushvalue(L, error);
@@ -134,4 +134,18 @@ Outcome execute(lua_State *L, Reader *request, bool is_nested) {
     set_globals(L);
   }
   return run(L, handler, request, count, is_nested, !is_loaded);
+}
+
+/* The fields of an ipc.Tend. */
+Outcome call_helper(lua_State *L, Reader *request) {
+  size_t size;
+  const char *name = take_bytes(request, &size);
+  size_t count = take_array(request);
+  int handler = prepare(L, count);
+  if (!handler) return put_overflow();
+  push_table(L, core.helpers);
+  lua_pushlstring(L, name, size);
+  lua_rawget(L, -2);
+  replace(L, -2);
+  return run(L, handler, request, count, false, false);
 }

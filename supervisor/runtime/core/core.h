@@ -14,7 +14,7 @@
 
 /* As in ipc.py. */
 enum { REQUEST_FD = 4, REPLY_FD = 5 };
-enum { CALL = 1, EXECUTE, BATCH, TAKE_OUTPUT, CAPTURE, RESTORE, ANSWER, REFUSAL };
+enum { CALL = 1, EXECUTE, BATCH, TAKE_OUTPUT, CAPTURE, RESTORE, ANSWER, REFUSAL, BLOCK, TIMER };
 enum {
   RETURNED = 17,
   RAISED,
@@ -28,9 +28,12 @@ enum {
   EXCEEDED,
   BROKEN,
   UNMATCHED,
-  BAD_CALL
+  BAD_CALL,
+  DIGEST,
+  SPILL
 };
-enum { MAX_LAST_OUTPUT = 1 << 16, PAGE_BYTES = 1 << 18 };
+enum { TEND = 50, BAD_VALUE };
+enum { MAX_LAST_OUTPUT = 1 << 16, PAGE_BYTES = 1 << 20, SPILL_BYTES = 1 << 20, MOST_IN_A_CALL = 64 << 20 };
 
 /* As in data/values.py. */
 enum { MAX_DEPTH = 200, ELEMENT_SIZE = 16 };
@@ -41,7 +44,7 @@ enum { MAX_DEPTH = 200, ELEMENT_SIZE = 16 };
 
 typedef struct {
   int64_t instruction_limit, output_limit, message_limit, log_limit; /* UNLIMITED rather than 0 */
-  bool is_logging, is_binary;
+  bool is_logging, is_binary, has_nulls;
   enum { NOT_BUSY, READING, OWN_WORK } busy; /* finalizers wait, and the host cannot be asked */
   lua_State *asker;                          /* the thread of the latest question that is not yet answered */
   int env, lists, helpers;                   /* references into the registry */
@@ -53,6 +56,7 @@ extern Core core;
 void push_table(lua_State *L, int reference);
 void push_helper(lua_State *L, const char *name);
 void set_function(lua_State *L, const char *name, lua_CFunction function);
+void refuse_argument(lua_State *L, int slot, const char *function, const char *expected);
 
 static inline void push_text(lua_State *L, const char *text) { lua_pushlstring(L, text, strlen(text)); }
 
@@ -73,6 +77,7 @@ extern Buffer inbox, outbox;
 void grow(Buffer *buffer, size_t more);
 void empty(Buffer *buffer);
 Reader receive(void);
+void link_rest(void);
 void begin_message(int tag, int fields);
 void send_message(void);
 _Noreturn void end_exceeded(const char *limit);
@@ -106,6 +111,20 @@ void put_array(size_t count);
 void put_meters(void);
 bool put_values(lua_State *L, int first, int count);
 void put_refusal(lua_State *L);
+int64_t list_length(lua_State *L, int slot);
+
+/* Of the character at `at`, or 0. As Python has it: no surrogates, no overlong forms, and nothing past U+10FFFF. */
+static inline int utf8_length(const uint8_t *at, const uint8_t *end) {
+  int first = *at;
+  if (first < 0x80) return 1;
+  int length = first < 0xe0 ? 2 : first < 0xf0 ? 3 : 4;
+  if (first < 0xc2 || first > 0xf4 || end - at < length) return 0;
+  if (at[1] < (first == 0xe0 ? 0xa0 : first == 0xf0 ? 0x90 : 0x80)) return 0;
+  if (at[1] > (first == 0xed ? 0x9f : first == 0xf4 ? 0x8f : 0xbf)) return 0;
+  for (int i = 2; i < length; i++)
+    if ((at[i] & 0xc0) != 0x80) return 0;
+  return length;
+}
 
 /* decode.c: MessagePack into Lua */
 
@@ -114,6 +133,7 @@ int64_t take_integer(Reader *reader);
 bool take_boolean(Reader *reader);
 const char *take_bytes(Reader *reader, size_t *size);
 const char *push_values(lua_State *L, Reader *reader, size_t count);
+void mark_list(lua_State *L, int length, bool ends_in_nil);
 
 /* memory.c: the allocator */
 
@@ -169,6 +189,10 @@ typedef struct {
 
 extern Output output;
 
+void append_all(lua_State *L, int first, const char *name, int level);
+void output_drop(void);
+void output_mark(void);
+void output_unmark(bool is_kept);
 void output_open(lua_State *L);
 
 /* calls.c */
@@ -179,15 +203,28 @@ enum { VALUE_OFFSET = FRAME_HEADER + 2 }; /* of the value, in the outbox */
 
 Outcome call_global(lua_State *L, const char *name, size_t size, Reader *arguments, size_t count, bool is_nested);
 Outcome execute(lua_State *L, Reader *request, bool is_nested);
+Outcome call_helper(lua_State *L, Reader *request);
+Outcome put_error(lua_State *L, bool is_syntax);
 void complete_outcome(Outcome outcome);
 
 /* batch.c */
 
 void batch_open(void *page);
+const char *batch_page(size_t size);
+void batch_begin(void);
+bool batch_go_on(uint64_t done, size_t size);
 void run_batch(lua_State *L, Reader *request, bool is_nested);
+
+/* block.c */
+
+void block_open(lua_State *L);
+void run_block(lua_State *L, Reader *request);
+void run_timer(lua_State *L, Reader *request);
 
 /* serve.c */
 
+void check_not_busy(lua_State *L);
+int converse(lua_State *L);
 void serve_open(lua_State *L);
 
 #endif

@@ -83,7 +83,16 @@ const char *take_bytes(Reader *reader, size_t *size) {
 
 static const char *push_at(lua_State *L, Reader *reader, Head head, int depth);
 
-/* A list is marked with its length, negated if it ends in nil; that is how it goes back as a list. */
+/* The table at the top is marked with its length, negated if it ends in nil; that is how it goes back as a list. Takes
+ * three slots. */
+void mark_list(lua_State *L, int length, bool ends_in_nil) {
+  push_table(L, core.lists);
+  lua_pushvalue(L, -2);
+  push_integer(L, ends_in_nil ? -length : length);
+  lua_rawset(L, -3);
+  pop(L, 1);
+}
+
 static const char *push_list(lua_State *L, Reader *reader, int length, int depth) {
   Head item = {.kind = BAD};
   lua_createtable(L, length, 0);
@@ -92,11 +101,7 @@ static const char *push_list(lua_State *L, Reader *reader, int length, int depth
     if (problem) return problem;
     lua_rawseti(L, -2, index + 1);
   }
-  push_table(L, core.lists);
-  lua_pushvalue(L, -2);
-  push_integer(L, item.kind == NIL ? -length : length);
-  lua_rawset(L, -3);
-  pop(L, 1);
+  mark_list(L, length, item.kind == NIL);
   return NULL;
 }
 

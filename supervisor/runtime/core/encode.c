@@ -64,23 +64,12 @@ void put_meters(void) {
   put_integer((int64_t)output.peak);
 }
 
-/* As Python has it: no surrogates, no overlong forms, and nothing past U+10FFFF. */
 static bool is_utf8(const uint8_t *at, size_t size) {
-  const uint8_t *end = at + size;
-  while (at < end) {
+  for (const uint8_t *end = at + size; at < end;) {
     uint64_t eight;
-    if (end - at >= 8 && (memcpy(&eight, at, 8), !(eight & 0x8080808080808080))) {
-      at += 8;
-      continue;
-    }
-    int first = *at++;
-    if (first < 0x80) continue;
-    int more = first < 0xe0 ? 1 : first < 0xf0 ? 2 : 3;
-    if (first < 0xc2 || first > 0xf4 || end - at < more) return false;
-    if (at[0] < (first == 0xe0 ? 0xa0 : first == 0xf0 ? 0x90 : 0x80)) return false;
-    if (at[0] > (first == 0xed ? 0x9f : first == 0xf4 ? 0x8f : 0xbf)) return false;
-    for (; more > 0; more--)
-      if ((*at++ & 0xc0) != 0x80) return false;
+    int length = end - at >= 8 && (memcpy(&eight, at, 8), !(eight & 0x8080808080808080)) ? 8 : utf8_length(at, end);
+    if (!length) return false;
+    at += length;
   }
   return true;
 }
@@ -125,7 +114,7 @@ static bool put_scalar(lua_State *L, int slot, int type, const char *fault) {
 }
 
 /* The length of the table as a list, or -1 if it is a dict. `slot` is the top. */
-static int64_t list_length(lua_State *L, int slot) {
+int64_t list_length(lua_State *L, int slot) {
   int64_t count = 0, last = 0, key;
   for (lua_pushnil(L); lua_next(L, slot); lua_settop(L, slot + 1)) {
     if (lua_type(L, slot + 1) != T_NUMBER || !to_integer(L, slot + 1, &key) || key < 1) {

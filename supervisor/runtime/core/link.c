@@ -65,6 +65,10 @@ static bool read_some(void) {
 }
 
 static int64_t credit;
+static bool is_resting = true;
+
+/* The next wait blocks at once. */
+void link_rest(void) { is_resting = true; }
 
 static bool spin(void) {
   int64_t began = nanoseconds(), spun = 0;
@@ -79,7 +83,6 @@ static bool spin(void) {
 }
 
 static void read_more(void) {
-  static bool is_resting = true;
   if (!is_resting) {
     bool has_read = spin();
     is_resting = credit <= 0;

@@ -3,7 +3,7 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#include "core.h"
+#include "json.h"
 
 Core core = {.instruction_limit = UNLIMITED, .output_limit = UNLIMITED, .message_limit = UNLIMITED};
 
@@ -24,6 +24,11 @@ void push_helper(lua_State *L, const char *name) {
 void set_function(lua_State *L, const char *name, lua_CFunction function) {
   lua_pushcclosure(L, function, 0);
   lua_setfield(L, -2, name);
+}
+
+void refuse_argument(lua_State *L, int slot, const char *function, const char *expected) {
+  const char *given = lua_typename(L, lua_type(L, slot) == T_NONE ? T_NIL : lua_type(L, slot));
+  luaL_error(L, "bad argument #%d to '%s' (%s expected, got %s)", slot, function, expected, given);
 }
 
 static int64_t check_size(lua_State *L, int index) {
@@ -135,5 +140,7 @@ __attribute__((visibility("default"))) int luaopen_core(lua_State *L) {
   set_function(L, "seeds", seeds);
   output_open(L);
   serve_open(L);
+  json_open(L);
+  block_open(L);
   return 1;
 }

@@ -1,9 +1,38 @@
 /* `output` and `print`. The buffer is outside Lua, so it costs a script none of its memory. */
 #include <stdio.h>
+#include <stdlib.h>
 
 #include "core.h"
 
 Output output;
+
+/* What was in the buffer at `output_mark`: its first `marked` bytes, or if those have been dropped since, `dropped`. */
+static size_t marked;
+static Buffer dropped;
+
+void output_mark(void) { marked = output.buffer.size; }
+
+void output_drop(void) {
+  if (marked) {
+    dropped = output.buffer;
+    dropped.size = marked;
+    output.buffer = (Buffer){0};
+    marked = 0;
+  }
+  empty(&output.buffer);
+}
+
+/* Unless `is_kept`, the buffer goes back to what it was at the mark. */
+void output_unmark(bool is_kept) {
+  if (dropped.data) {
+    free(is_kept ? dropped.data : output.buffer.data);
+    if (!is_kept) output.buffer = dropped;
+    dropped = (Buffer){0};
+  } else if (!is_kept) {
+    output.buffer.size = marked;
+  }
+  marked = 0;
+}
 
 typedef enum { APPENDED, FULL, NO_SCALAR } Appended;
 
@@ -39,7 +68,7 @@ static Appended append_scalar(lua_State *L, int slot) {
 }
 
 /* Appends the arguments from `first` on. An error is put at the line of the function `level` calls up. */
-static void append_all(lua_State *L, int first, const char *name, int level) {
+void append_all(lua_State *L, int first, const char *name, int level) {
   int top = lua_gettop(L);
   memory_check();
   for (int slot = first; slot <= top; slot++) {
@@ -122,7 +151,7 @@ static int script_print(lua_State *L) {
     memory_check();
     send_line(L, count);
   }
-  empty(&output.buffer);
+  output_drop();
   return 0;
 }
 

@@ -71,7 +71,7 @@ static void serve_in_python(lua_State *L, Reader payload) {
 
 static void put_output(void) {
   put_bytes(output.buffer.data, output.buffer.size);
-  empty(&output.buffer);
+  output_drop();
 }
 
 /* Serves requests until one is an answer or a refusal. Returns which, with the reader at its field. */
@@ -91,6 +91,12 @@ static int serve_requests(lua_State *L, Reader *reader, bool is_nested) {
       complete_outcome(outcome);
     } else if (tag == BATCH) {
       run_batch(L, reader, is_nested);
+    } else if (tag == BLOCK && !is_nested) {
+      run_block(L, reader);
+    } else if (tag == TIMER && !is_nested) {
+      run_timer(L, reader);
+    } else if (tag == TEND && !is_nested) {
+      complete_outcome(call_helper(L, reader));
     } else if (tag == TAKE_OUTPUT) {
       fflush(NULL); /* the files that the script has left open, in case the child is about to be killed */
       begin_message(DATA, 3);
@@ -118,13 +124,13 @@ static int serve(lua_State *L) {
 }
 
 /* An answer would overwrite the inbox. Only a finalizer that no stand-in covers can get here while it is being read. */
-static void check_not_busy(lua_State *L) {
+void check_not_busy(lua_State *L) {
   memory_check();
   if (core.busy) luaL_error(L, "the host cannot be reached from here");
 }
 
 /* Sends the question in the outbox. Returns its answer to Lua, or raises its refusal. */
-static int converse(lua_State *L) {
+int converse(lua_State *L) {
   Reader reader;
   send_message();
   lua_settop(L, 0);

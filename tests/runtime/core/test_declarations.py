@@ -49,7 +49,9 @@ def test_the_declarations_are_luas_own(folder):
 def test_the_core_has_the_numbers_that_python_has():
     messages = {re.sub("(?<=.)(?=[A-Z])", "_", kind.__name__).upper(): kind for kind in ipc.Message.__subclasses__()}
     numbers = {name: kind.__struct_config__.tag for name, kind in messages.items() if name not in ("START", "READY")}
-    numbers |= {name: getattr(ipc, name) for name in ("REQUEST_FD", "REPLY_FD", "PAGE_BYTES")}
+    numbers |= {
+        name: getattr(ipc, name) for name in ("REQUEST_FD", "REPLY_FD", "PAGE_BYTES", "SPILL_BYTES", "MOST_IN_A_CALL")
+    }
     numbers |= {name: getattr(values, name) for name in ("MAX_DEPTH", "ELEMENT_SIZE")}
     checks = [f'_Static_assert({name} == {number}, "{name}");\n' for name, number in numbers.items() if number]
     need(shutil.which("cc"), "gcc")
