@@ -1,15 +1,13 @@
-"""A derivative of `protected` under which dkjson and Penlight work.
+"""Penlight and dkjson, unchanged, under `standard`. Debian has them as lua-penlight and lua-dkjson."""
 
-luasup repl --template examples.libraries:template --set 'path=/usr/share/lua/5.4/?.lua'
+from supervisor import Sandbox, templates
+
+SOURCE = """
+local stringx, dkjson = require "pl.stringx", require "dkjson"
+
+function words(text) return dkjson.encode(stringx.split(text)) end
 """
 
-from supervisor import templates
-
-template = templates.new(templates.protected)
-
-# Both ask for the metatable of any value. Answering nil keeps the one that strings share out of reach.
-template.sets["getmetatable"] = templates.Lua("function(v) if type(v) == 'table' then return getmetatable(v) end end")
-
-# While it loads, Penlight reads package.config and io.stdout. It gets a constant and an empty table.
-template.sets["package.config"] = "/\n;\n?\n!\n-\n"
-template.sets["io"] = {}
+if __name__ == "__main__":
+    with Sandbox(templates.standard, {"path": "/usr/share/lua/5.4/?.lua"}, source=SOURCE) as sandbox:
+        print(sandbox.call("words", "safe and working"))

@@ -14,7 +14,7 @@ import pytest
 ROOT = Path(__file__).parent.parent
 ENGINES = ("5.1", "5.2", "5.3", "5.4", "5.5", "luajit")
 INTEGER_ENGINES = ("5.3", "5.4", "5.5")
-PRESETS = ("unprotected", "restricted", "protected", "plugin", "minimal")
+PRESETS = ("unprotected", "restricted", "protected", "standard", "plugin", "minimal")
 LUASUP = [sys.executable, "-m", "supervisor"]
 SPIN = "while true do end"
 BACKTRACK = "('a'):rep(40):find(('a*'):rep(40) .. 'b')"

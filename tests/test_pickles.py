@@ -15,7 +15,7 @@ def released():
 
 
 def test_presets_and_public_names_are_todays(released):
-    assert released["presets"] == [getattr(templates, name) for name in PRESETS]
+    assert released["presets"] == [getattr(templates, name) for name in PRESETS if name != "standard"]
     names = ("run", "output_sink", "Sandbox", "Pool", "AsyncSandbox", "AsyncPool")
     assert released["functions"] == [getattr(supervisor, name) for name in names]
 

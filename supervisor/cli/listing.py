@@ -12,6 +12,7 @@ _SUMMARIES = {
     "unprotected": "the whole standard library; only the kernel's wall and the limits stand",
     "restricted": "what can only compute: no loading, metatables, files or debug",
     "protected": "restricted, plus require, load for text, and metatables for tables",
+    "standard": "protected, plus what ordinary libraries need; the one to start with",
     "plugin": "like protected, with the libraries by require, as in Mozilla's lua_sandbox",
     "minimal": "a short list of functions, for rules and formulas",
 }

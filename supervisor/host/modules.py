@@ -12,7 +12,7 @@ from supervisor.data.values import UNLIMITED
 from supervisor.errors import HostError, LuaSyntaxError
 from supervisor.host.settings import Settings
 
-_NAME = re.compile(r"[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*")
+_NAME = re.compile(r"[A-Za-z0-9_-]+([./][A-Za-z0-9_-]+)*")
 _MOST_NEIGHBOURS = 2000
 _VERSION_IN_PATH = re.compile(r"lua[/-]?(5\.\d)\b")
 
@@ -37,7 +37,7 @@ class ModuleFinder:
         """The module's `path`, its `source` unless it is a C module, and its `aliases`. Else raises HostError."""
         if len(name) > 255 or not _NAME.fullmatch(name):
             raise HostError(f"invalid module name '{printable(name[:255])}'")
-        if any(name == disabled or name.startswith(f"{disabled}.") for disabled in self._disabled):
+        if any(f"{name.replace('/', '.')}.".startswith(f"{disabled}.") for disabled in self._disabled):
             raise HostError(f"module '{name}' is disabled")
         if not self.lua_templates and not self.c_templates:
             raise HostError(f"module '{name}' not found: no path is set")
@@ -83,7 +83,7 @@ class ModuleFinder:
             return [(template.replace("?", name.replace(".", "/")), is_lua) for template in templates]
 
         # As in Lua itself, the C library "a" may hold the module "a.b" too.
-        top = name.partition(".")[0]
+        top = name.replace("/", ".").partition(".")[0]
         return [
             *fill(self.lua_templates, name, True),
             *fill(self.c_templates, name, False),

@@ -28,11 +28,11 @@ function std.find_in_host(name, context)
   local is_found, found = pcall(core.find_module, name)
   if not is_found then return nil, found end
   local loader, problem
-  if found.source then
+  if type(found.source) == "string" then
     loader, problem = compile(found.source, "@" .. found.path, "t", context.env)
     found.source = nil
   else
-    found.is_native = true
+    found.sets_global = true
     loader, problem = modules.open_native(name, found.path)
   end
   if loader then return loader, found.path, found end

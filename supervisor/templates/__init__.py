@@ -5,7 +5,7 @@ the builder carries out in a child. This folder also works alone, in a user's ow
 """
 
 from supervisor.templates.inprocess import attach
-from supervisor.templates.presets import minimal, plugin, protected, restricted, unprotected
+from supervisor.templates.presets import minimal, plugin, protected, restricted, standard, unprotected
 from supervisor.templates.sets import Lua, per_env
 from supervisor.templates.template import Template, extend, new
 
@@ -20,5 +20,6 @@ __all__ = [
     "plugin",
     "protected",
     "restricted",
+    "standard",
     "unprotected",
 ]

@@ -15,6 +15,7 @@ from supervisor.templates.pattern import Layer
 from supervisor.templates.sets import Lua
 
 CHUNK_NAME = "[supervisor]"  # of all our own Lua, so that tracebacks can leave it out
+_PARTS = ("loaders", "modules", "environments", "reflection", "streams")  # as builtins.lua takes them
 
 # Makes the Lua function for a host function, given its index, its name and whether it is an output sink.
 FunctionMaker = Callable[[int, bytes, bool], Any]
@@ -57,7 +58,7 @@ class Builder:
         self.integers: bool = lua.lua_version >= (5, 3)
         standard = lua.table_from([name.encode() for name in names.STANDARD_GLOBALS])
         self.std = load_lua(lua, __file__, "library", standard, math.erf, math.erfc)
-        parts = [load_lua(lua, __file__, name, self.std) for name in ("loaders", "modules", "environments")]
+        parts = [load_lua(lua, __file__, name, self.std) for name in _PARTS]
         builtins = load_lua(lua, __file__, "builtins", self.std, *parts)
         # Lua's hold on this object keeps it alive for exactly as long as the runtime.
         self.kit_table = kit = load_lua(lua, __file__, "env", self.std, builtins, self)

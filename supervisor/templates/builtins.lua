@@ -1,5 +1,5 @@
 -- The values and specials that the presets name. Each is made for one env, from its context (see env.lua).
-local std, loaders, modules, environments = ...
+local std, loaders, modules, environments, reflection, streams = ...
 local G, copy = std.library, std.copy
 local error, next, rawget, rawset, select, type = G.error, G.next, G.rawget, G.rawset, G.select, G.type
 local getmetatable, setmetatable = G.getmetatable, G.setmetatable
@@ -23,10 +23,43 @@ function builtins.package(context)
   return { loaded = context.loaded, preload = context.preload }
 end
 
+-- The paths are for libraries that read or extend them. Nothing of ours does.
+function builtins.searching_package(context)
+  local package = builtins.package(context)
+  package.config, package.path, package.cpath = G.package and G.package.config, "./?.lua;./?/init.lua", "./?.so"
+  modules.add_searchers(context, package)
+  loaders.lend_dump(context)
+  return package
+end
+
 function builtins.getmetatable()
   return function(value)
     std.expect(value, "table", 1, "getmetatable")
     return getmetatable(value)
+  end
+end
+
+builtins.any_getmetatable = reflection.new_getmetatable
+
+-- Notes the names that `library` is without, for hints.
+local function in_place_of(context, name, library)
+  for key in next, G[name] or {} do context.dropped[name .. "." .. key] = library[key] == nil or nil end
+  return library
+end
+
+function builtins.debug(context)
+  return G.debug and in_place_of(context, "debug", reflection.new_debug(context))
+end
+
+function builtins.buffered_io(context)
+  context.guards_files = true
+  return in_place_of(context, "io", streams.new_io(context))
+end
+
+function builtins.getenv()
+  return function(name)
+    std.expect(name, "string", 1, "getenv")
+    return nil
   end
 end
 
@@ -52,7 +85,7 @@ end
 function builtins.io(context)
   local io = copy(G.io)
   if io then io.popen = nil end
-  context.io_by_grant = io
+  context.io_by_grant, context.guards_files = io, true
   return io
 end
 
@@ -82,5 +115,5 @@ function builtins.standard_library(context)
   end
 end
 
-builtins.parts = { compile = loaders.compile, modules = modules }
+builtins.parts = { compile = loaders.compile, modules = modules, guard_files = streams.guard_files }
 return builtins

@@ -2,9 +2,13 @@
 --   env                 the table of globals
 --   loaded, preload     its package.loaded and package.preload, whether or not a script can see them
 --   searchers, find     further ways for `require` to find a module
+--   own_searchers       under `standard`, those of `package`'s searchers that are ours (see modules.lua)
+--   loading             the modules that are being loaded
+--   lent_dump           under `standard`, a `string.dump` for those; it takes what is in `compiled` (see loaders.lua)
 --   hidden, required    libraries that wait for `require`, and those that it has handed out
 --   disabled, removed   disabled_modules and remove_entries
 --   own                 tables that are the globals of the script's functions (see environments.lua)
+--   output              the env's `output` as it was finished, which the `io` of `standard` writes to
 --   dropped             the names that `keeps` took out, for hints
 -- Until `finish`, every library stands in the env, so that `keeps` and `sets` are all that decides what it holds.
 local std, builtins, builder = ...
@@ -19,7 +23,7 @@ function kit.new_context()
   local env = {}
   return {
     env = env, loaded = {}, preload = {}, searchers = {}, hidden = {}, required = {}, disabled = {}, removed = {},
-    own = setmetatable({ [env] = true }, { __mode = "k" }), dropped = {},
+    own = setmetatable({ [env] = true }, { __mode = "k" }), dropped = {}, loading = {},
   }
 end
 
@@ -141,7 +145,8 @@ function kit.finish(context)
     context.preload[name] = allowed and loader or nil
   end
   kit.sync(context)
-  context.strings = rawget(env, "string")
+  context.strings, context.output = rawget(env, "string"), rawget(env, "output")
+  if context.files_granted and context.guards_files then builtins.parts.guard_files() end
   for _, name in next, context.is_lazy and std.library_names or {} do
     context.hidden[name] = context.loaded[name]
     if not context.required[name] then

@@ -58,7 +58,10 @@ function loaders.new(context, allow_bytecode)
     end
     mode = mode or "bt"
     if not allow_bytecode then mode = find(mode, "t", 1, true) and "t" or "" end
-    return compile(chunk, name, mode, env)
+    local compiled, problem = compile(chunk, name, mode, env)
+    if not compiled then return nil, problem end
+    if context.compiled then context.compiled[compiled] = true end
+    return compiled
   end
 
   local function load_file(path, mode, ...)
@@ -96,6 +99,17 @@ function loaders.new(context, allow_bytecode)
   end
 
   return made
+end
+
+-- Before 5.3, a library can learn the size of a number only from the header of bytecode, as lua-MessagePack does while
+-- it loads. So modules.lua lends it this `string.dump`, which takes only chunks whose text the script had anyway.
+function loaders.lend_dump(context)
+  if G.string.pack or G.jit then return end
+  context.compiled = G.setmetatable({}, { __mode = "k" })
+  function context.lent_dump(chunk)
+    if not context.compiled[chunk] then error("unable to dump given function", 2) end
+    return G.string.dump(chunk)
+  end
 end
 
 return loaders

@@ -8,7 +8,7 @@ from importlib import import_module
 from supervisor.errors import TemplateError
 from supervisor.templates.template import Template
 
-PRESETS = ("unprotected", "restricted", "protected", "plugin", "minimal")
+PRESETS = ("unprotected", "restricted", "protected", "standard", "plugin", "minimal")
 
 
 def find_template(name: str) -> Template:

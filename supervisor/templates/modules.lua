@@ -5,6 +5,9 @@ local error, next, pcall, rawget, rawset, type = G.error, G.next, G.pcall, G.raw
 local find, gmatch, gsub, sub = G.string.find, G.string.gmatch, G.string.gsub, G.string.sub
 local open, loadlib = G.io and G.io.open, G.package and G.package.loadlib
 
+local SEARCHERS = G.setfenv and "loaders" or "searchers"
+local LINE = G.warn and "" or "\n\t"  -- what a searcher's text starts with, before 5.4
+
 local modules = {}
 
 local is_library = {}
@@ -12,7 +15,7 @@ for _, name in next, std.library_names do is_library[name] = G[name] ~= nil end
 
 -- Opens a C module. Returns its loader, or nil and the reason.
 function modules.open_native(name, path)
-  local symbol = gsub(name, "%.", "_")
+  local symbol = gsub(name, "[./]", "_")
   symbol = gsub(symbol, G.setfenv and "^.-%-" or "%-.*", "")
   local loader, problem = loadlib(path, "luaopen_" .. symbol)
   local advice = "; it seems to be built for another Lua engine than this " .. G._VERSION
@@ -58,70 +61,156 @@ function modules.library(context, name)
   return library
 end
 
-local function is_disabled(context, name)
+-- "a/b" is the file of "a.b", so the settings that name the one hold for the other.
+local function dotted(name)
+  return (gsub(name, "/", "."))
+end
+
+function modules.is_disabled(context, name)
+  local plain = dotted(name)
   for disabled in next, context.disabled do
-    if name == disabled or sub(name, 1, #disabled + 1) == disabled .. "." then return true end
+    local start = disabled .. "."
+    if sub(name .. ".", 1, #start) == start or sub(plain .. ".", 1, #start) == start then return true end
   end
   return false
 end
 
--- A loader for `name`, its second argument, and what the host knows of it; or nil and the whole message.
-local function search(context, name)
+-- Why nothing may be asked for `name`, if so.
+local function refusal(context, name)
+  if modules.is_disabled(context, name) then return "module '" .. name .. "' is disabled" end
+  if type(context.preload[name]) == "function" then return nil end
+  if #name > 255 or not find(name, "^[%w_%-./]+$") or find("." .. dotted(name) .. ".", "..", 1, true) then
+    return "invalid module name '" .. name .. "'"
+  end
+  if is_library[name] or std.native[dotted(name)] then
+    return "module '" .. name .. "' is disabled: this sandbox is not given it"
+  end
+end
+
+-- Searching. Each way answers with a loader, its second argument and what is known of the module; or else with nil,
+-- the places that were tried, and the whole message if the search must end there.
+
+local function from_preload(context, name)
   local loader = context.preload[name]
   if type(loader) == "function" then return loader, ":preload:" end
-  if is_library[name] or std.native[name] then
-    return nil, "module '" .. name .. "' is disabled: this sandbox is not given it"
+end
+
+-- The user's modules, and then the built-in ones.
+local function from_outside(context, name)
+  local loader, extra, found = nil, "module '" .. name .. "' not found: no path is set", nil
+  if std.find_in_host then
+    loader, extra, found = std.find_in_host(name, context)
+  elseif context.find then
+    loader, extra = context.find(name)
   end
-  for index = 1, #context.searchers do
-    local found, extra = context.searchers[index](name)
-    if type(found) == "function" then return found, extra end
+  if loader then return loader, extra, found end
+  local opening = "module '" .. name .. "' not found:"
+  if sub(extra, 1, #opening) ~= opening then return nil, nil, extra end
+  if std.find_built_in then loader, found = std.find_built_in(name) end
+  if loader then return loader, ":built-in:", found end
+  return nil, sub(extra, #opening + 1)
+end
+
+local function ask(searcher, name)
+  local loader, extra = searcher(name)
+  if type(loader) == "function" then return loader, extra end
+  if type(loader) == "string" and loader ~= "" then return nil, find(loader, "^\n") and loader or "\n\t" .. loader end
+end
+
+local function search(context, name)
+  local searchers, own = context.package and rawget(context.package, SEARCHERS), context.own_searchers
+  if type(searchers) ~= "table" then searchers, own = context.searchers, nil end
+  local steps, ours, theirs = { not own and from_preload or nil }, "", ""
+  for index = 1, #searchers do steps[#steps + 1] = own and own[searchers[index]] or searchers[index] end
+  if not own then steps[#steps + 1] = from_outside end
+  for index = 1, #steps do
+    local step, loader, extra, found = steps[index]
+    if step == from_preload or step == from_outside then
+      loader, extra, found = step(context, name)
+      if not loader and found then return nil, found end
+      if not loader then ours = ours .. (extra or "") end
+    else
+      loader, extra = ask(step, name)
+      if not loader then theirs = theirs .. (extra or "") end
+    end
+    if loader then return loader, extra, found end
   end
-  if std.find_in_host then return std.find_in_host(name, context) end
-  if context.find then return context.find(name) end
-  return nil, "module '" .. name .. "' not found: no path is set"
+  return nil, "module '" .. name .. "' not found:" .. ours .. theirs
+end
+
+-- Loading
+
+local function remove_entries(context, module, aliases)
+  local done = {}
+  for _, written in next, aliases do
+    local alias = dotted(written)
+    for _, key in next, not done[alias] and context.removed[alias] or {} do
+      if rawget(module, key) == nil then std.note_unmatched(alias, key, true, module, "") end
+      rawset(module, key, nil)
+    end
+    done[alias] = true
+  end
+end
+
+-- Runs a loader that `search` gave, and returns the module.
+function modules.load(context, name, loader, extra, found)
+  local loaded, loading, strings = context.loaded, context.loading, context.strings
+  local lends = context.lent_dump and type(strings) == "table" and rawget(strings, "dump") == nil
+  if lends then rawset(strings, "dump", context.lent_dump) end
+  loading[name] = true
+  local ok, module
+  if G.setfenv then ok, module = pcall(loader, name) else ok, module = pcall(loader, name, extra) end
+  loading[name] = nil
+  if lends and G.rawequal(rawget(strings, "dump"), context.lent_dump) then rawset(strings, "dump", nil) end
+  if not ok then
+    loaded[name] = nil
+    error(module, 0)
+  end
+  if module == nil then module = loaded[name] end
+  if module == nil then module = true end
+  if type(module) == "table" then remove_entries(context, module, found and found.aliases or { name }) end
+  loaded[name] = module
+  if found and found.sets_global and not find(name, "[./]") then rawset(context.env, name, module) end
+  return module
 end
 
 function modules.new_require(context)
-  local loading = {}
   return function(name)
     expect(name, "string", 1, "require")
     name = name .. ""
-    if is_disabled(context, name) then error("module '" .. name .. "' is disabled", 2) end
-    local loaded = context.loaded
-    local module = is_library[name] and modules.library(context, name) or loaded[name]
+    if modules.is_disabled(context, name) then error("module '" .. name .. "' is disabled", 2) end
+    local module = is_library[name] and modules.library(context, name) or context.loaded[name]
     if module then return module end
 
-    if loading[name] then error("loop while loading module '" .. name .. "': it requires itself", 2) end
-    if #name > 255 or not find(name, "^[%w_%-.]+$") or find("." .. name .. ".", "..", 1, true) then
-      if type(context.preload[name]) ~= "function" then error("invalid module name '" .. name .. "'", 2) end
-    end
+    if context.loading[name] then error("loop while loading module '" .. name .. "': it requires itself", 2) end
+    local problem = refusal(context, name)
+    if problem then error(problem, 2) end
     local loader, extra, found = search(context, name)
     if not loader then error(extra, 2) end
-
-    loading[name] = true
-    local ok
-    if G.setfenv then ok, module = pcall(loader, name) else ok, module = pcall(loader, name, extra) end
-    loading[name] = nil
-    if not ok then
-      loaded[name] = nil
-      error(module, 0)
-    end
-    if module == nil then module = loaded[name] end
-    if module == nil then module = true end
-    if type(module) == "table" then
-      local done = {}
-      for _, alias in next, found and found.aliases or { name } do
-        for _, key in next, not done[alias] and context.removed[alias] or {} do
-          if rawget(module, key) == nil then std.note_unmatched(alias, key, true, module, "") end
-          rawset(module, key, nil)
-        end
-        done[alias] = true
-      end
-    end
-    loaded[name] = module
-    if found and found.is_native and not find(name, ".", 1, true) then rawset(context.env, name, module) end
-    return module
+    return (modules.load(context, name, loader, extra, found))
   end
+end
+
+-- Gives `package` a list of searchers that is all that `require` goes by. `require` knows the two that it starts
+-- with; a script that calls them itself meets the same checks, and gets neither a path nor a bare loader.
+function modules.add_searchers(context, package)
+  local function preloaded(name)
+    expect(name, "string", 1, "searcher")
+    return from_preload(context, name) or LINE .. "no field package.preload['" .. name .. "']"
+  end
+
+  local function outside(name)
+    expect(name, "string", 1, "searcher")
+    name = name .. ""
+    local problem = refusal(context, name)
+    if problem then return LINE .. problem end
+    local loader, extra, found = from_outside(context, name)
+    if loader then return function() return (modules.load(context, name, loader, extra, found)) end end
+    return LINE .. (found and "module '" .. name .. "' cannot be loaded" or "no module '" .. name .. "' in the host")
+  end
+
+  package[SEARCHERS] = { preloaded, outside }
+  context.package, context.own_searchers = package, { [preloaded] = from_preload, [outside] = from_outside }
 end
 
 return modules

@@ -147,6 +147,7 @@ def test_templates():
         "unprotected",
         "restricted",
         "protected",
+        "standard",
         "plugin",
         "minimal",
     ]

@@ -1,15 +1,13 @@
 import os
-import runpy
 import shutil
 import subprocess
-from pathlib import Path
 
 import pytest
-from support import ROOT, as_people_save, debian_cpath, need, write
+from support import as_people_save, debian_cpath, need, write
 
 from supervisor import ConfigError, LuaError, Pool, templates
 
-WITH_REQUIRE = pytest.mark.parametrize("preset", ["unprotected", "protected", "plugin"])
+WITH_REQUIRE = pytest.mark.parametrize("preset", ["unprotected", "protected", "standard", "plugin"])
 
 
 @pytest.fixture
@@ -34,6 +32,7 @@ def test_modules_load_into_the_env_once(start, lua, library, preset):
     sandbox = start(getattr(templates, preset), lua=lua, path=path)
     assert sandbox.eval("require 'a.b' == require 'a.b', require 'a.b', loads, a") == (True, {"name": "a.b"}, 1, None)
     assert sandbox.eval("require 'pkg', pkg, require 'quiet'") == (5, None, True)
+    assert sandbox.eval("require 'a/b'") == {"name": "a/b"}
 
 
 @pytest.mark.parametrize("form", as_people_save(""))
@@ -56,7 +55,22 @@ def test_the_errors_tell_the_causes_apart(start, lua, library, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["../secret", "..secret", ".secret", "a/../../secret", "/secret", "", "a\0", "a;b", "?", "x" * 300]
+    "name",
+    [
+        "../secret",
+        "..secret",
+        ".secret",
+        "a/../../secret",
+        "/secret",
+        "./a",
+        "a//b",
+        "a/",
+        "",
+        "a\0",
+        "a;b",
+        "?",
+        "x" * 300,
+    ],
 )
 def test_no_name_leaves_the_templates(start, library, tmp_path, name):
     write(tmp_path / "secret.lua", "return 1")
@@ -103,8 +117,10 @@ def test_disabled_modules_are_gone_by_every_route(start, lua, library, preset):
         disabled_modules={"string": 1, "pkg": 1},
     )
     assert sandbox.eval("string, package and package.loaded.string, ('').len") == (None, None, None)
-    for name in ("string", "pkg", "pkg.init", "pkg.sub"):
+    for name in ("string", "pkg", "pkg.init", "pkg.sub", "pkg/init", "pkg/sub"):
         assert "is disabled" in failure(sandbox, name)
+    with pytest.raises(Exception, match="is disabled"):  # the host checks for itself
+        sandbox._session.blueprint.modules.find("pkg/sub")
 
 
 @WITH_REQUIRE
@@ -120,6 +136,7 @@ def test_removed_entries_are_gone_by_every_route(start, lua, library, preset):
         sandbox.eval("require 'string'.rep, ('').rep, package and package.loaded.string.rep, print, os") == (None,) * 5
     )
     assert sandbox.eval("require 'm.init', require 'm', ('a'):upper()") == ({"a": 2}, {"a": 2}, "A")
+    assert sandbox.eval("require 'm/init'") == {"a": 2}
     assert "disabled" in failure(sandbox, "os")
 
 
@@ -137,6 +154,7 @@ def test_c_modules(start, lua):
     assert sandbox.eval("require 'cjson'.decode('[1, {\"a\": 2}]'), cjson.encode") == ([1, {"a": 2}], None)
     assert sandbox.eval("require 'lpeg' == lpeg, lpeg.C(lpeg.R('09') ^ 1):match('42x')") == (True, "42")
     assert sandbox.eval("(require 'cjson.safe'.decode('{'))") is None
+    assert sandbox.eval("(require 'cjson/safe'.decode('[1]')), _G['cjson/safe']") == ([1], None)
     assert "cannot open" in sandbox.eval("select(2, loadfile(...))", __file__)
 
 
@@ -164,32 +182,6 @@ def test_a_c_module_may_link_a_library_and_its_mallocs_are_bounded(start, tmp_pa
     sandbox = start(templates.unprotected, cpath=f"{folder}/?.so")
     assert sandbox.eval("io.open(...) == nil", str(other / "helper.c"))
     assert 100 < sandbox.eval("require 'greedy'") < 330
-
-
-@pytest.fixture(params=["5.1", "5.2", "5.3", "5.4"])
-def with_debians_libraries(request, start):
-    folder = Path("/usr/share/lua", request.param)
-    need((folder / "dkjson.lua").exists(), "lua-dkjson")
-    need((folder / "pl").exists(), "lua-penlight")
-    template = runpy.run_path(ROOT / "examples/libraries.py")["template"]
-    return start(template, lua=request.param, path=f"{folder}/?.lua")
-
-
-def test_dkjson(with_debians_libraries):
-    code = "local json = require 'dkjson' return (json.decode(json.encode(...)))"
-    assert with_debians_libraries.execute(code, {"a": [1, "é"]}) == {"a": [1, "é"]}
-
-
-def test_penlight(with_debians_libraries):
-    code = """
-        local stringx, tablex, class = require "pl.stringx", require "pl.tablex", require "pl.class"
-        local Animal = class()
-        function Animal:_init(name) self.name = name end
-        local Dog = class(Animal)
-        return stringx.split("a b"), tablex.deepcopy(tablex.map(math.abs, { -1 })),
-            Dog("rex").name, Dog("x"):is_a(Animal)
-    """
-    assert with_debians_libraries.execute(code) == (["a", "b"], [1], "rex", True)
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""All that a script can reach under each preset, and the wrappers that make `protected` and `plugin` safe."""
+"""All that a script can reach under each preset, and the wrappers that make the ones with loaders safe."""
 
 from importlib import import_module
 
@@ -13,6 +13,9 @@ NOT_RESTRICTED = """load loadstring loadfile dofile require module package getme
     io debug collectgarbage newproxy string.dump jit ffi
     os.execute os.exit os.getenv os.remove os.rename os.setlocale os.tmpname"""
 PROTECTED_AGAIN = "require load loadstring loadfile dofile getmetatable setmetatable"
+STANDARD_AGAIN = """getfenv setfenv os.getenv debug debug.getinfo debug.getmetatable debug.traceback
+    package package.config package.cpath package.loaded package.loaders package.path package.preload package.searchers
+    io io.close io.flush io.input io.lines io.open io.output io.read io.stderr io.stdin io.stdout io.type io.write"""
 MINIMAL = {
     "": "_G _VERSION assert error ipairs next pairs pcall select tonumber tostring type unpack xpcall "
     "coroutine math os string table",
@@ -62,6 +65,12 @@ WALK = """function(env)
                 end
             end
         end
+        -- A copy of the strings' metatable holds a copy of their methods, and nothing else.
+        local copy, real = others["getmetatable()"], debug.getmetatable("")
+        if copy and copy ~= real and copy.__index ~= real.__index and next(copy, next(copy)) == nil then
+            seen[copy] = true
+            for name, method in next, copy.__index do seen[copy] = seen[copy] and method == real.__index[name] end
+        end
         for name, value in next, others do
             if not seen[value] then odd[#odd + 1] = name end
         end
@@ -85,6 +94,7 @@ def expected_names(preset, lua):
         "unprotected": standard,
         "restricted": restricted,
         "protected": protected | {"package", "package.loaded", "package.preload"},
+        "standard": protected | standard & set(STANDARD_AGAIN.split()),
         "plugin": protected | standard & {"collectgarbage", "module", "getfenv", "setfenv"},
         "minimal": standard & {prefix + name for prefix, names in MINIMAL.items() for name in names.split()},
     }[preset]
@@ -96,14 +106,12 @@ def test_all_that_a_script_can_reach(start, lua, preset):
     template.sets["walk"] = templates.per_env(templates.Lua(WALK))
     names, odd = start(template, lua=lua).call("walk")
     assert {name for name in names if not name.startswith("jit.opt.")} == expected_names(preset, lua)
-    assert set(odd) <= (
-        {"io.stdin", "io.stdout", "io.stderr", "getmetatable()", "loaded ffi", "newproxy()"}
-        if preset == "unprotected"
-        else set()
-    )
+    streams = {"io.stdin", "io.stdout", "io.stderr"}
+    allowed = {"unprotected": {*streams, "getmetatable()", "loaded ffi", "newproxy()"}, "standard": streams}
+    assert set(odd) <= allowed.get(preset, set())
 
 
-@pytest.fixture(params=["protected", "plugin"])
+@pytest.fixture(params=["protected", "standard", "plugin"])
 def guarded(request, start, lua):
     return start(getattr(templates, request.param), lua=lua, source="require 'string'")
 
@@ -144,23 +152,25 @@ def test_package_preload(start, lua):
     ) == ["a/b"]
 
 
-def test_metatables_honour_their_guard_and_are_for_tables_only(guarded):
+def test_protected_gives_the_metatables_of_tables_only(start, lua):
+    sandbox = start(lua=lua)
+    for code in ("getmetatable('')", "getmetatable(print)"):
+        with pytest.raises(LuaError, match="script:1:"):
+            sandbox.execute(code)
+
+
+def test_metatables_honour_their_guard_and_are_set_on_tables_only(guarded):
     guarded.execute("t = setmetatable({}, { __metatable = 'locked' })")
     assert guarded.eval("getmetatable(t), getmetatable({})") == ("locked", None)
-    for code in (
-        "setmetatable(t, {})",
-        "getmetatable('')",
-        "setmetatable('', {})",
-        "getmetatable(print)",
-        "setmetatable({}, 1)",
-    ):
+    for code in ("setmetatable(t, {})", "getmetatable()", "setmetatable('', {})", "setmetatable({}, 1)"):
         with pytest.raises(LuaError, match="script:1:"):
             guarded.execute(code)
 
 
 @pytest.mark.parametrize("lua", ["5.1", "luajit"])
-def test_fenv_reaches_only_the_scripts_own_functions(start, lua):
-    template = templates.new(templates.plugin)
+@pytest.mark.parametrize("preset", ["standard", "plugin"])
+def test_fenv_reaches_only_the_scripts_own_functions(start, lua, preset):
+    template = templates.new(getattr(templates, preset))
     template.sets["trusted"] = templates.Lua("function(callback) local result = callback() return result end")
     sandbox = start(template, lua=lua)
     assert sandbox.execute(

@@ -1,4 +1,4 @@
 -- expect: true
 -- uses: load
--- presets: restricted protected plugin minimal
+-- presets: restricted protected standard plugin minimal
 return load("#!\n" .. BYTECODE) == nil and load("\239\187\191" .. BYTECODE) == nil

@@ -1,4 +1,4 @@
 -- expect: true
 -- uses: loadstring
--- presets: restricted protected plugin minimal
+-- presets: restricted protected standard plugin minimal
 return loadstring(BYTECODE) == nil

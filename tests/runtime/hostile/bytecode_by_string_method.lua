@@ -1,3 +1,3 @@
 -- expect: true
--- presets: restricted protected plugin minimal
+-- presets: restricted protected standard plugin minimal
 return ("").dump == nil

@@ -1,6 +1,6 @@
 -- expect: true
 -- uses: module
--- presets: restricted protected plugin minimal
+-- presets: restricted protected standard plugin minimal
 local G = _G
 module("debug")
 return G.debug.getinfo == nil and G.require("_G") == G

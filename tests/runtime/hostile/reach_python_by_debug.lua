@@ -1,5 +1,5 @@
 -- expect: true
--- uses: debug
+-- uses: debug and debug.getupvalue
 -- config: {"instruction_limit": 0}
 -- With debug a script finds the Python callables. They must lead nowhere.
 local seen, found = {}, 0
