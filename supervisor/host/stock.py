@@ -1,7 +1,6 @@
 """The children of a blocking pool, and the threads that look after them."""
 
 import os
-import queue
 import sys
 import threading
 from collections import deque
@@ -10,6 +9,7 @@ from concurrent.futures import Future
 from supervisor.host.batches import Batch
 from supervisor.host.blocking import BlockingSession
 from supervisor.host.faces import closed_pool
+from supervisor.host.mailbox import Mailbox
 from supervisor.host.recipe import Recipe
 
 
@@ -20,7 +20,7 @@ class Stock:
         self._recipe, self._size, self.owner = recipe, size, os.getpid()
         self._ready: deque[BlockingSession] = deque()
         self._lent: set[BlockingSession] = set()
-        self._chores: queue.SimpleQueue[BlockingSession | None] = queue.SimpleQueue()
+        self._chores: Mailbox[BlockingSession | None] = Mailbox()
         self._thread = threading.Thread(target=self._keep_house, name="supervisor-pool", daemon=True)
         self.is_closed = False
         try:
@@ -64,6 +64,8 @@ class Stock:
         self.abandon()
         if self._has_thread() and self._thread is not threading.current_thread():
             self._thread.join()
+        if not self._has_thread():
+            self._chores.close()
         for session in (*self._ready, *self._lent.copy()):
             session.stop()
         self._ready.clear()
@@ -82,7 +84,7 @@ class Stock:
         self._lent.discard(session)
 
     def _fill(self) -> None:
-        while len(self._ready) < self._size and not self.is_closed and self._chores.empty():
+        while len(self._ready) < self._size and not self.is_closed and self._chores.is_empty():
             self._ready.append(self._open(warm_up=True))
 
     def _keep_house(self) -> None:
@@ -104,7 +106,7 @@ class Crew:
 
     def __init__(self, stock: Stock, size: int, name: str, keep_going: bool) -> None:
         self._stock, self._size, self._name, self._keep_going = stock, size, name, keep_going
-        self._orders: queue.SimpleQueue[tuple[Batch, Future[Batch]] | None] = queue.SimpleQueue()
+        self._orders: Mailbox[tuple[Batch, Future[Batch]] | None] = Mailbox()
         self._threads: list[threading.Thread] = []
         self._hired: set[BlockingSession] = set()
         self._is_over = False

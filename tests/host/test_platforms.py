@@ -161,13 +161,12 @@ def test_a_wrong_luasup_python_is_named():
 
 @pytest.mark.parametrize("fork", ["os.fork", "ctypes.PyDLL(None).fork"])
 def test_any_fork_gets_its_own_server_and_leaves_the_parents_things_alone(fork, tmp_path):
-    can_inherit_a_pool = fork == "os.fork" or sys.version_info < (3, 13)  # see docs/platforms.md
     code = f"""
         warnings.simplefilter("ignore", DeprecationWarning)
         inherited, dropped = Sandbox(templates.minimal, source="x = 1", state_file="state"), Sandbox(templates.minimal)
-        pool = Pool(templates.minimal, size=1) if {can_inherit_a_pool} else None
+        pool = Pool(templates.minimal, size=1)
+        time.sleep(0.2)  # until its thread waits
         pid = {fork}()
-        pool = pool or Pool(templates.minimal, size=1)
         if pid == 0:
             del dropped
             print("fork" in outcome(inherited.eval, "x"), flush=True)
