@@ -26,9 +26,11 @@ if TYPE_CHECKING:
     from supervisor import templates
     from supervisor.aio import AsyncPool, AsyncSandbox
     from supervisor.config import Config
-    from supervisor.data.functions import output_sink
+    from supervisor.data.functions import Results, output_sink
+    from supervisor.host.handles import LuaFunction
     from supervisor.pool import Pool
     from supervisor.sandbox import Sandbox, run
+    from supervisor.usage import Meter, Usage
 
 __all__ = [
     "AsyncPool",
@@ -40,15 +42,19 @@ __all__ = [
     "HostError",
     "LimitExceeded",
     "LuaError",
+    "LuaFunction",
     "LuaSyntaxError",
+    "Meter",
     "PolicyViolation",
     "Pool",
+    "Results",
     "Sandbox",
     "SandboxCrashed",
     "SandboxError",
     "SandboxTerminated",
     "StateError",
     "TemplateError",
+    "Usage",
     "output_sink",
     "run",
     "templates",
@@ -59,8 +65,12 @@ _HOMES = {
     "AsyncPool": "aio",
     "AsyncSandbox": "aio",
     "Config": "config",
+    "LuaFunction": "host.handles",
+    "Meter": "usage",
     "Pool": "pool",
+    "Results": "data.functions",
     "Sandbox": "sandbox",
+    "Usage": "usage",
     "output_sink": "data.functions",
     "run": "sandbox",
 }

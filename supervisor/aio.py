@@ -5,75 +5,113 @@ import contextvars
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import asynccontextmanager
-from typing import IO, Any, Self
+from typing import IO, Any, Literal, Self, overload
 
+from supervisor.errors import SandboxError
+from supervisor.host import jobs
 from supervisor.host.awaiting import AsyncSession, in_thread
-from supervisor.host.batches import Batch, Batcher
+from supervisor.host.batches import Batch
 from supervisor.host.faces import PoolFace, SandboxFace, closed_pool, face_for
-from supervisor.host.protocol import check_function_name
+from supervisor.host.jobs import Limits
 from supervisor.host.recipe import Recipe, StrPath
-from supervisor.host.session import stopped
+from supervisor.host.session import Session, stopped
+from supervisor.host.shapes import ANYTHING, R, TypeForm, shape_of
+from supervisor.host.waiting import T
 
 
 class AsyncSandbox(SandboxFace[AsyncSession]):
-    """`Sandbox` for asyncio; open it with `async with`. Cancelling a call kills the child."""
+    """`Sandbox` for asyncio; open it with `async with`, or with `open`. Cancelling a call kills the child."""
+
+    _may_enter = False  # it is open, and no `async with` has it yet
 
     def _begin(self, recipe: Recipe, state_file: StrPath | None) -> None:
-        self._session = AsyncSession(recipe, state_file)
+        self._hold(AsyncSession(recipe, state_file))
+
+    async def open(self) -> Self:
+        """Start the child, and return the sandbox. The caller is to `close` it."""
+        await self._keeper.open()
+        self._may_enter = True
+        return self
 
     async def __aenter__(self) -> Self:
-        await self._session.open()
+        if not self._may_enter:
+            await self.open()
+        self._may_enter = False
         return self
 
     async def __aexit__(self, *_: object) -> None:
         await self.close()
 
-    async def call(self, name: str, *args: Any) -> Any:
-        session = self._session
-        return (await session.do(session.ask, session.talk.call_request(name, args))).value
+    async def call(self, name: str, *args: Any, returns: TypeForm[R] = ANYTHING, limits: Limits | None = None) -> R:
+        session = self._direct
+        if session is None or returns is not ANYTHING or limits is not None:
+            return await self._do(jobs.call, name, args, returns, limits)
+        return (await session.do(session.ask, session.talk.call_request(name, args))).value  # type: ignore[no-any-return]
 
-    async def execute(self, code: str | bytes, *args: Any, name: str | None = None) -> Any:
-        session = self._session
-        return (await session.do(session.ask, session.execute_request(code, args, name))).value
+    async def execute(
+        self,
+        code: str | bytes,
+        *args: Any,
+        name: str | None = None,
+        returns: TypeForm[R] = ANYTHING,
+        limits: Limits | None = None,
+    ) -> R:
+        return await self._do(jobs.execute, code, args, name, False, returns, limits)
 
-    async def eval(self, expression: str | bytes, *args: Any) -> Any:
-        session = self._session
-        return (await session.do(session.ask, session.execute_request(expression, args, None, expression=True))).value
+    async def eval(
+        self, expression: str | bytes, *args: Any, returns: TypeForm[R] = ANYTHING, limits: Limits | None = None
+    ) -> R:
+        return await self._do(jobs.execute, expression, args, None, True, returns, limits)
 
-    async def map(self, name: str, items: Iterable[Any], *, return_exceptions: bool = False) -> AsyncIterator[Any]:
-        check_function_name(name)
-        session, batcher = self._session, Batcher(items, self._session.config)
+    @overload
+    def map(
+        self, name: str, items: Iterable[Any], *, return_exceptions: Literal[False] = False, returns: TypeForm[R]
+    ) -> AsyncIterator[R]: ...
+    @overload
+    def map(
+        self, name: str, items: Iterable[Any], *, return_exceptions: bool, returns: TypeForm[R]
+    ) -> AsyncIterator[R | SandboxError]: ...
+    @overload
+    def map(self, name: str, items: Iterable[Any], *, return_exceptions: bool = False) -> AsyncIterator[Any]: ...
+    async def map(
+        self, name: str, items: Iterable[Any], *, return_exceptions: bool = False, returns: Any = ANYTHING
+    ) -> AsyncIterator[Any]:
+        batcher = self._batcher(name, items, returns)
         while batch := batcher.next():
             while True:
-                await session.do(session.run_batch, name, batch, return_exceptions)
+                await self._do(jobs.run_batch, name, batch, return_exceptions)
                 batcher.learn(batch)
-                for outcome in batch.deliver(return_exceptions, deaths_too=False):
+                for outcome in batch.deliver(return_exceptions, deaths_too=self._keeper.may_restart):
                     yield outcome
                 if not batch.count:
                     break
 
     async def read_output(self) -> bytes:
-        return await self._session.do(self._session.take_output)
+        return await self._do(Session.take_output)
 
-    async def snapshot(self) -> bytes:
-        return await self._session.do(self._session.snapshot)
+    async def snapshot(self, *, only: Iterable[str] | None = None) -> bytes:
+        return await self._do(Session.snapshot, only)
 
     async def restore(self, data: bytes) -> bool:
-        return await self._session.do(self._session.restore, data)
+        return await self._do(Session.restore, data)
 
     async def save(self) -> None:
-        await self._session.do(self._session.save)
+        await self._do(Session.save)
 
     async def stop(self, reason: str | None = None) -> None:
         """Kill the child now, without saving."""
-        await self._session.stop(reason)
+        await self._keeper.give_up(stopped(reason)).stop(reason)
 
     async def close(self) -> None:
-        await self._session.close()
+        await self._keeper.give_up(None).close()
+
+    def _do(self, job: Callable[..., Awaitable[T]], *args: Any) -> Awaitable[T]:
+        keeper = self._keeper
+        return keeper.session.do(keeper.run, job, *args)
 
 
 class AsyncPool(PoolFace):
-    """`Pool` for asyncio; open it with `async with`."""
+    """`Pool` for asyncio; open it with `async with`, or with `open`."""
 
     def _begin(self, read_recipe: Callable[[], Recipe]) -> None:
         self._read_recipe = read_recipe
@@ -83,6 +121,10 @@ class AsyncPool(PoolFace):
         self._is_open = False
 
     async def __aenter__(self) -> Self:
+        return await self.open()
+
+    async def open(self) -> Self:
+        """Start the children, and return the pool. The caller is to `close` it."""
         self._recipe = await in_thread(self._read_recipe)
         self._is_open = True
         try:
@@ -95,12 +137,22 @@ class AsyncPool(PoolFace):
     async def __aexit__(self, *_: object) -> None:
         await self.close()
 
-    async def run(self, code: str | bytes, *args: Any, output: IO[bytes] | None = None) -> Any:
+    async def run(
+        self,
+        code: str | bytes,
+        *args: Any,
+        output: IO[bytes] | None = None,
+        name: str | None = None,
+        returns: TypeForm[R] = ANYTHING,
+        limits: Limits | None = None,
+    ) -> R:
+        shape = shape_of(returns)
         session = await self._take()
         try:
-            return await session.run_once(code, args, output)
+            result = await session.do(session.run_once, code, args, output, name, limits)
         finally:
             self._retire(session)
+        return shape(result)
 
     @asynccontextmanager
     async def sandbox(self) -> AsyncIterator[AsyncSandbox]:
@@ -111,9 +163,20 @@ class AsyncPool(PoolFace):
         finally:
             self._retire(session)
 
-    async def map(self, name: str, items: Iterable[Any], *, return_exceptions: bool = False) -> AsyncIterator[Any]:
-        check_function_name(name)
-        batcher = Batcher(items, self._config, is_shared=True)
+    @overload
+    def map(
+        self, name: str, items: Iterable[Any], *, return_exceptions: Literal[False] = False, returns: TypeForm[R]
+    ) -> AsyncIterator[R]: ...
+    @overload
+    def map(
+        self, name: str, items: Iterable[Any], *, return_exceptions: bool, returns: TypeForm[R]
+    ) -> AsyncIterator[R | SandboxError]: ...
+    @overload
+    def map(self, name: str, items: Iterable[Any], *, return_exceptions: bool = False) -> AsyncIterator[Any]: ...
+    async def map(
+        self, name: str, items: Iterable[Any], *, return_exceptions: bool = False, returns: Any = ANYTHING
+    ) -> AsyncIterator[Any]:
+        batcher = self._batcher(name, items, returns)
         idle, free = list[AsyncSession](), asyncio.Semaphore(self._size)
 
         async def work(batch: Batch) -> Batch:
@@ -122,7 +185,7 @@ class AsyncPool(PoolFace):
                     self._retire(idle.pop())
                 session = idle.pop() if idle else await self._take()
                 try:
-                    await session.run_batch(name, batch, return_exceptions)
+                    await session.do(session.run_batch, name, batch, return_exceptions)
                 finally:
                     idle.append(session)
             return batch

@@ -2,8 +2,9 @@
 
 import copy
 import os
+from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, Literal, NoReturn
 
 from supervisor import templates
 from supervisor.data.text import lua_source, printable
@@ -14,14 +15,66 @@ from supervisor.sandbox import Sandbox
 
 _LIMITS = {"instruction_limit": 5_000_000, "memory_limit": 64 << 20, "time_limit": 2, "confinement": "needed"}
 
+Engine = Literal["5.1", "5.2", "5.3", "5.4", "5.5", "luajit"]
+Confinement = Literal["required", "needed", "best_effort"]
+_Paths = str | os.PathLike[str] | Collection[str | os.PathLike[str]] | None
+
 
 class Config(SettingsView):
     """Settings, read by key or as attributes. Keys that are not ours are the script's, for `read_config`."""
 
     __slots__ = ()
 
-    def __init__(self, /, **settings: Any) -> None:
-        object.__setattr__(self, "_settings", check(settings))
+    if TYPE_CHECKING:
+        lua: Engine
+        instruction_limit: int
+        memory_limit: int
+        time_limit: float
+        cpu_limit: float
+        output_limit: int
+        input_limit: int
+        message_limit: int
+        log_limit: int
+        log_level: int
+        path: str | None
+        cpath: str | None
+        disabled_modules: dict[str, int] | None
+        remove_entries: dict[str, list[str]] | None
+        allow_read: list[str] | None
+        allow_write: list[str] | None
+        binary: bool
+        confinement: Confinement
+
+        def __init__(
+            self,
+            /,
+            *,
+            lua: Engine = ...,
+            instruction_limit: float = ...,
+            memory_limit: float | str = ...,
+            time_limit: float | str = ...,
+            cpu_limit: float | str = ...,
+            output_limit: float | str = ...,
+            input_limit: float | str = ...,
+            message_limit: float | str = ...,
+            log_limit: float | str = ...,
+            log_level: int = ...,
+            path: _Paths = ...,
+            cpath: _Paths = ...,
+            disabled_modules: Collection[str] | None = ...,
+            remove_entries: Mapping[str, Collection[str]] | None = ...,
+            allow_read: _Paths = ...,
+            allow_write: _Paths = ...,
+            binary: bool = ...,
+            confinement: Confinement = ...,
+            supervisor: Mapping[str, Any] = ...,
+            **settings: Any,
+        ) -> None: ...
+
+    else:
+
+        def __init__(self, /, **settings: Any) -> None:
+            object.__setattr__(self, "_settings", check(settings))
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Config":

@@ -18,6 +18,7 @@ MAX_FRAME = (1 << 32) - 1
 MAX_ERROR_TEXT = 16 << 10
 PAGE_BYTES = 1 << 20  # of the memory that a child shares with the host: the outcomes of a batch, or a block of lines
 SPILL_BYTES, MOST_IN_A_CALL = 1 << 20, 64 << 20  # of a plugin's injected lines: that it holds, and that it may make
+FUNCTION_EXTENSION = 1  # MessagePack's type for a Lua function, whose data is its number in eight bytes
 READ_SIZE = 1 << 16
 SHORT_READ = 448  # Python allocates a buffer this small far sooner
 
@@ -57,6 +58,7 @@ class Walls(Message):
     cpu_seconds: float
     file_size: int
     optional: list[Wall]
+    has_ticks: bool = False
 
 
 class Limits(Message):
@@ -67,6 +69,9 @@ class Limits(Message):
     log: int
     logging: bool
     binary: bool
+    on_print: bool = False
+    handles: bool = False
+    call_cpu: float = 0.0
 
 
 class Comparison(Message):
@@ -136,6 +141,7 @@ class TakeOutput(Message, tag=4):
 
 class Capture(Message, tag=5):
     size_limit: int
+    only: list[bytes] | None = None  # the globals
 
 
 class Restore(Message, tag=6):
@@ -165,6 +171,29 @@ class Timer(Message, tag=10):
 
     ns: int
     shutdown: bool
+
+
+class Invoke(Message, tag=11):
+    """Calls a function that the host holds."""
+
+    function: int
+    args: Any
+
+
+class Limited(Message, tag=12):
+    instructions: int
+    request: "Call | Execute | Invoke"
+
+
+class Release(Message, tag=13):
+    """Frees functions that the host held, and then is as `message`."""
+
+    functions: list[int]
+    message: msgspec.Raw
+
+
+class Answers(Message, tag=14):
+    values: Any
 
 
 class Tend(Message, tag=50):
@@ -206,7 +235,7 @@ class Rejected(Message, tag=19):
 class Fault(Message):
     """Why a value cannot leave Lua, and where in it."""
 
-    reason: Literal["value", "key", "collision", "cycle", "depth", "size", "stack"]
+    reason: Literal["value", "key", "collision", "cycle", "depth", "size", "stack", "handles"]
     kind: Literal["table", "function", "coroutine", "userdata"]  # of that value or key
     position: int  # among the results or the arguments
     keys: list[Any]
@@ -242,6 +271,8 @@ class FindModule(Message, tag=24):
 
 
 class Log(Message, tag=25):
+    """With `on_print` it is a question."""
+
     item: int  # of the batch, which may have moved on by the time that this is read
     fields: list[bytes]
 

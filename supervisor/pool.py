@@ -6,13 +6,15 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import closing, contextmanager
-from typing import IO, Any, Self
+from typing import IO, Any, Literal, Self, overload
 
+from supervisor.errors import SandboxError
 from supervisor.host import forks
 from supervisor.host.batches import Batch, Batcher
 from supervisor.host.faces import PoolFace, closed_pool, face_for
-from supervisor.host.protocol import check_function_name
+from supervisor.host.jobs import Limits
 from supervisor.host.recipe import Recipe
+from supervisor.host.shapes import ANYTHING, R, TypeForm, shape_of
 from supervisor.host.stock import Crew, Stock
 from supervisor.sandbox import Sandbox
 
@@ -42,14 +44,23 @@ class Pool(PoolFace):
                 stock.close()  # another thread was quicker
         return self._stock
 
-    def run(self, code: str | bytes, *args: Any, output: IO[bytes] | None = None) -> Any:
+    def run(
+        self,
+        code: str | bytes,
+        *args: Any,
+        output: IO[bytes] | None = None,
+        name: str | None = None,
+        returns: TypeForm[R] = ANYTHING,
+        limits: Limits | None = None,
+    ) -> R:
         """Run one script in a child of its own. Its output buffer is written to `output`."""
-        stock = self._own_stock()
+        stock, shape = self._own_stock(), shape_of(returns)
         session = stock.take()
         try:
-            return session.do(session.run_once, code, args, output)
+            result = session.do(session.run_once, code, args, output, name, limits)
         finally:
             stock.retire(session)
+        return shape(result)
 
     @contextmanager
     def sandbox(self) -> Iterator[Sandbox]:
@@ -63,12 +74,24 @@ class Pool(PoolFace):
             session.close()
             stock.retire(session)
 
-    def map(self, name: str, items: Iterable[Any], *, return_exceptions: bool = False) -> Iterator[Any]:
+    @overload
+    def map(
+        self, name: str, items: Iterable[Any], *, return_exceptions: Literal[False] = False, returns: TypeForm[R]
+    ) -> Iterator[R]: ...
+    @overload
+    def map(
+        self, name: str, items: Iterable[Any], *, return_exceptions: bool, returns: TypeForm[R]
+    ) -> Iterator[R | SandboxError]: ...
+    @overload
+    def map(self, name: str, items: Iterable[Any], *, return_exceptions: bool = False) -> Iterator[Any]: ...
+    def map(
+        self, name: str, items: Iterable[Any], *, return_exceptions: bool = False, returns: Any = ANYTHING
+    ) -> Iterator[Any]:
         """`Sandbox.map`, spread over `size` children. With `return_exceptions`, one that dies is replaced."""
-        check_function_name(name)
+        batcher = self._batcher(name, items, returns)
         if self._stock.is_closed:
             raise closed_pool()
-        return self._map(name, Batcher(items, self._config, is_shared=True), return_exceptions)
+        return self._map(name, batcher, return_exceptions)
 
     def close(self) -> None:
         """End every child, those in use too."""

@@ -1,16 +1,23 @@
 """`Sandbox` and `run`: the blocking face."""
 
 import logging
-from collections.abc import Iterable, Iterator, Mapping
-from typing import IO, Any, Self
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
+from typing import IO, Any, Literal, Self, overload
 
+from supervisor.data.values import Convert
+from supervisor.errors import SandboxError
+from supervisor.host import jobs
 from supervisor.host.batches import Batcher
 from supervisor.host.blocking import BlockingSession
 from supervisor.host.faces import SandboxFace
-from supervisor.host.protocol import check_function_name
-from supervisor.host.recipe import Recipe, StrPath
+from supervisor.host.jobs import Limits
+from supervisor.host.modules import Modules
+from supervisor.host.recipe import OnPrint, Recipe, StrPath
+from supervisor.host.session import Session, stopped
 from supervisor.host.settings import settings_of
+from supervisor.host.shapes import ANYTHING, R, TypeForm, shape_of
 from supervisor.host.startup import Functions
+from supervisor.host.waiting import T
 from supervisor.templates.template import Template, pattern_of
 
 
@@ -21,52 +28,78 @@ class Sandbox(SandboxFace[BlockingSession]):
     """
 
     def _begin(self, recipe: Recipe, state_file: StrPath | None) -> None:
-        self._session = BlockingSession(recipe, state_file)
-        self._session.do(self._session.open)
+        self._hold(BlockingSession(recipe, state_file))
+        self._session.do(self._keeper.open)
 
-    def call(self, name: str, *args: Any) -> Any:
-        """Call a global function. A dotted name reaches into tables."""
-        session = self._session
-        return session.exchange(session.talk.call_request(name, args)).value
+    def call(self, name: str, *args: Any, returns: TypeForm[R] = ANYTHING, limits: Limits | None = None) -> R:
+        """Call a global function. A dotted name reaches into tables, and "cart:add" is a method.
 
-    def execute(self, code: str | bytes, *args: Any, name: str | None = None) -> Any:
+        The result is checked and built as `returns`. `limits` are for this call alone.
+        """
+        session = self._direct
+        if session is None or returns is not ANYTHING or limits is not None:
+            return self._do(jobs.call, name, args, returns, limits)  # type: ignore[no-any-return]
+        return session.exchange(session.talk.call_request(name, args)).value  # type: ignore[no-any-return]
+
+    def execute(
+        self,
+        code: str | bytes,
+        *args: Any,
+        name: str | None = None,
+        returns: TypeForm[R] = ANYTHING,
+        limits: Limits | None = None,
+    ) -> R:
         """Run Lua text, with `args` as `...`. Errors call the text `name`."""
-        return self._session.exchange(self._session.execute_request(code, args, name)).value
+        return self._do(jobs.execute, code, args, name, False, returns, limits)  # type: ignore[no-any-return]
 
-    def eval(self, expression: str | bytes, *args: Any) -> Any:
-        return self._session.exchange(self._session.execute_request(expression, args, None, expression=True)).value
+    def eval(
+        self, expression: str | bytes, *args: Any, returns: TypeForm[R] = ANYTHING, limits: Limits | None = None
+    ) -> R:
+        return self._do(jobs.execute, expression, args, None, True, returns, limits)  # type: ignore[no-any-return]
 
-    def map(self, name: str, items: Iterable[Any], *, return_exceptions: bool = False) -> Iterator[Any]:
+    @overload
+    def map(
+        self, name: str, items: Iterable[Any], *, return_exceptions: Literal[False] = False, returns: TypeForm[R]
+    ) -> Iterator[R]: ...
+    @overload
+    def map(
+        self, name: str, items: Iterable[Any], *, return_exceptions: bool, returns: TypeForm[R]
+    ) -> Iterator[R | SandboxError]: ...
+    @overload
+    def map(self, name: str, items: Iterable[Any], *, return_exceptions: bool = False) -> Iterator[Any]: ...
+    def map(
+        self, name: str, items: Iterable[Any], *, return_exceptions: bool = False, returns: Any = ANYTHING
+    ) -> Iterator[Any]:
         """Call `name` on each item, lazily and in order, each call with its own limits.
 
         An item's error has `.index`. With `return_exceptions` it takes the place of the result, unless it ended the
-        sandbox.
+        sandbox for good.
         """
-        check_function_name(name)
-        return self._map(name, Batcher(items, self._session.config), return_exceptions)
+        return self._map(name, self._batcher(name, items, returns), return_exceptions)
 
     def read_output(self) -> bytes:
         """Empty the output buffer, and return what it held."""
-        return self._session.do(self._session.take_output)
+        return self._do(Session.take_output)
 
-    def snapshot(self) -> bytes:
-        return self._session.do(self._session.snapshot)
+    def snapshot(self, *, only: Iterable[str] | None = None) -> bytes:
+        """The script's state; with `only`, that of these globals."""
+        return self._do(Session.snapshot, only)
 
     def restore(self, data: bytes) -> bool:
         """Put a snapshot back. False, with nothing changed, if its `_PRESERVATION_VERSION` differs."""
-        return self._session.do(self._session.restore, data)
+        return self._do(Session.restore, data)
 
     def save(self) -> None:
         """Write `state_file` now."""
-        self._session.do(self._session.save)
+        self._do(Session.save)
 
     def stop(self, reason: str | None = None) -> None:
         """Kill the child now, without saving. Any thread may call this. Later errors name `reason`."""
-        self._session.stop(reason)
+        self._keeper.give_up(stopped(reason)).stop(reason)
 
     def close(self) -> None:
         """Save `state_file`, unless the sandbox was terminated, and end the child."""
-        self._session.close()
+        self._keeper.give_up(None).close()
 
     def __enter__(self) -> Self:
         return self
@@ -74,12 +107,17 @@ class Sandbox(SandboxFace[BlockingSession]):
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _do(self, job: Callable[..., Awaitable[T]], *args: Any) -> T:
+        keeper = self._keeper
+        result: T = keeper.session.do(keeper.run, job, *args)
+        return result
+
     def _map(self, name: str, batcher: Batcher, return_exceptions: bool) -> Iterator[Any]:
         while batch := batcher.next():
             while True:
-                self._session.do(self._session.run_batch, name, batch, return_exceptions, batcher.gather_ahead)
+                self._do(jobs.run_batch, name, batch, return_exceptions, batcher.gather_ahead)
                 batcher.learn(batch)
-                yield from batch.deliver(return_exceptions, deaths_too=False)
+                yield from batch.deliver(return_exceptions, deaths_too=self._keeper.may_restart)
                 if not batch.count:
                     break
 
@@ -93,11 +131,20 @@ def run(
     functions: Functions | None = None,
     logger: logging.Logger | None = None,
     output: IO[bytes] | None = None,
-) -> Any:
+    name: str | None = None,
+    modules: Modules | None = None,
+    convert: Convert | None = None,
+    on_print: OnPrint | None = None,
+    returns: TypeForm[R] = ANYTHING,
+) -> R:
     """Run one script in a fresh process, and return its result. Its output buffer is written to `output`."""
-    session = BlockingSession(Recipe(pattern_of(template), settings_of(config), None, None, functions, logger))
+    pattern, settings, shape = pattern_of(template), settings_of(config), shape_of(returns)
+    session = BlockingSession(
+        Recipe(pattern, settings, None, None, functions, logger, None, modules, convert, on_print)
+    )
     session.do(session.open)
     try:
-        return session.do(session.run_once, code, tuple(args), output)
+        result = session.do(session.run_once, code, tuple(args), output, name)
     finally:
         session.discard()
+    return shape(result)

@@ -101,7 +101,7 @@ def test_a_generator_may_reuse_its_object_and_may_fail(mapper):
     assert (got, type(error)) == ([{"n": n} for n in range(50)], KeyError)
 
 
-@pytest.mark.parametrize(("item", "kind"), [("error", LuaError), ("function", ConversionError), ({1}, ConversionError)])
+@pytest.mark.parametrize(("item", "kind"), [("error", LuaError), ("function", ConversionError), (1j, ConversionError)])
 def test_a_failing_item_is_raised_or_returned_with_its_index(mapper, item, kind):
     items = [*range(700), item, 701]
     got, error = mapper("f", items)

@@ -53,14 +53,14 @@ def test_templates_depend_only_on_errors_and_value_conversion():
 
 
 def test_the_constructors_show_their_arguments():
-    shared = ["template", "config", "script", "source", "functions", "logger"]
+    shared = ["template", "config", "script", "source", "functions", "logger", "name", "modules", "convert", "on_print"]
     for kind, own in (
-        ("Sandbox", "state_file"),
-        ("AsyncSandbox", "state_file"),
+        ("Sandbox", "state_file restart"),
+        ("AsyncSandbox", "state_file restart"),
         ("Pool", "size"),
         ("AsyncPool", "size"),
     ):
-        assert set(inspect.signature(getattr(supervisor, kind)).parameters) == {*shared, own}
+        assert set(inspect.signature(getattr(supervisor, kind)).parameters) == {*shared, *own.split()}
 
 
 def test_no_module_reaches_for_the_private_names_of_another():

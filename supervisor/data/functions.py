@@ -7,6 +7,18 @@ from supervisor.data.values import EXACT
 from supervisor.errors import HostError
 
 
+class Results:
+    """What a host function returns to give Lua several results, as in `Results(None, "no such item")`."""
+
+    __slots__ = ("values",)
+
+    def __init__(self, *values: Any) -> None:
+        self.values = values
+
+    def __repr__(self) -> str:
+        return f"Results({', '.join(map(repr, self.values))})"
+
+
 class OutputSink:
     """A host function that takes the output buffer. See `output_sink`."""
 

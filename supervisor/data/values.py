@@ -7,17 +7,22 @@ walked only when those cannot vouch for them.
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from supervisor.data import everyday
 from supervisor.data.text import printable
 from supervisor.errors import ConversionError
 
 MAX_DEPTH = 200
 ELEMENT_SIZE = 16
+MOST_HANDLES = 1 << 16
 UNLIMITED = 1 << 62
 EXACT = 1 << 53  # every engine holds the integers up to here
 
 SCALARS = frozenset({type(None), bool, int, float, str, bytes})
 _LEAVES = SCALARS - {type(None)}
 _PLACE_PARTS = 12
+_MOST_STEPS = 8
+
+Convert = Callable[[Any], Any]
 
 REASONS = {
     "value": "a {kind} cannot be converted",
@@ -25,9 +30,19 @@ REASONS = {
     "collision": "a boolean key and a number key would collide in a dict",
     "cycle": "a table that contains itself (a cycle) cannot be converted",
     "depth": f"the value is nested more than {MAX_DEPTH} deep",
+    "handles": f"the host already holds {MOST_HANDLES} functions of this sandbox, and may hold no more",
     "stack": "there are too many values for Lua's stack; put them in a table",
     "size": f"the value is larger than message_limit ({{limit}} bytes, each element counting {ELEMENT_SIZE})",
 }
+
+
+class Handle:
+    """The base of `LuaFunction`. Only the decoders of a sandbox with `supervisor.handles` make one."""
+
+    __slots__ = ()
+
+
+_HAS_A_FORM = (str, int, float, dict, list, tuple, type(None), bytes, bytearray, Handle)
 
 
 class Refused(Exception):
@@ -44,7 +59,9 @@ class Refused(Exception):
             if any(same(container, outer) for outer, _ in steps[:end]):
                 steps, reason = steps[:end], REASONS["cycle"]
                 break
-        return ConversionError(f"{place(root, [key for _, key in steps])}: {reason}")
+        error = ConversionError(f"{place(root, [key for _, key in steps])}: {reason}")
+        error.__cause__ = self.__cause__
+        return error
 
 
 def place(root: str, keys: Sequence[Any]) -> str:
@@ -84,11 +101,15 @@ def scalar(value: Any, integers: bool) -> Any:
         return float(value)
     if isinstance(value, bytes | bytearray):
         return bytes(value)
-    raise Refused(f"a value of type {type(value).__name__} cannot be converted")
+    raise Refused(_no_form(value))
+
+
+def _no_form(value: Any) -> str:
+    return f"a value of type {everyday.type_name(type(value))} cannot be converted"
 
 
 def table_key(key: Any, integers: bool) -> Any:
-    if key is None or key != key or isinstance(key, tuple):
+    if key is None or key != key or isinstance(key, tuple | list | dict):
         raise Refused(f"{key!r:.40} cannot be a key")
     return scalar(key, integers)
 
@@ -104,6 +125,10 @@ class Budget:
         if self._room < 0:
             raise refusal("size", limit=self._limit)
 
+    def check(self, size: int) -> None:
+        if size > self._room:
+            raise refusal("size", limit=self._limit)
+
     def charge_text(self, value: Any) -> Any:
         """For a scalar whose element is paid for. Returns it."""
         if type(value) is bytes and len(value) > ELEMENT_SIZE:
@@ -112,36 +137,84 @@ class Budget:
 
 
 class Packer:
-    """Copies values for Lua into dicts, lists and scalars of exactly those types, with strings as bytes."""
+    """Copies values for Lua into dicts, lists and scalars of exactly those types, with strings as bytes.
 
-    def __init__(self, limit: int, integers: bool) -> None:
-        self._budget, self._integers = Budget(limit), integers
+    A value of any other type goes to `convert`, and then to the rules of `everyday`.
+    """
+
+    def __init__(self, limit: int, integers: bool, convert: Convert | None = None) -> None:
+        self._budget, self._integers, self._convert = Budget(limit), integers, convert
 
     def pack(self, value: Any, root: str) -> Any:
         try:
             self._budget.charge(ELEMENT_SIZE)
             return self._value(value, 1)
         except Refused as refused:
-            raise refused.explain(root) from None
+            error = refused.explain(root)
+            raise error from error.__cause__
 
-    def _value(self, value: Any, depth: int) -> Any:
+    def _value(self, given: Any, depth: int) -> Any:
+        value: Any = given if isinstance(given, _HAS_A_FORM) else self._give_form(given)
         budget, is_dict = self._budget, isinstance(value, dict)
         if not is_dict and not isinstance(value, list | tuple):
-            return budget.charge_text(scalar(value, self._integers))
+            return budget.charge_text(self._leaf(value))
         budget.charge((2 if is_dict else 1) * ELEMENT_SIZE * len(value))
         if depth > MAX_DEPTH:
             raise refusal("depth")
         packed = {}
         for key, item in value.items() if is_dict else enumerate(value):
             try:
+                if not isinstance(key, _HAS_A_FORM):
+                    key = self._give_form(key)
                 slot = budget.charge_text(table_key(key, self._integers)) if is_dict else key
                 packed[slot] = self._value(item, depth + 1)
             except Refused as refused:
-                refused.trail.append((value, key))
+                refused.trail.append((given, key))
                 raise
         if len(packed) != len(value):
-            raise Refused("a str key and a bytes key would collide as one Lua string")
+            raise Refused("two keys, such as a str and a bytes, would collide as one in Lua")
         return packed if is_dict else list(packed.values())
+
+    def _leaf(self, value: Any) -> Any:
+        return scalar(value, self._integers)
+
+    def _give_form(self, value: Any) -> Any:
+        """One step may give a value that needs another, as an Enum of dates does."""
+        given = value
+        for _ in range(_MOST_STEPS):
+            try:
+                value = self._step(value)
+            except Refused:
+                raise
+            except Exception as error:
+                raise Refused(f"{_no_form(value)}: {error!r:.200}") from error
+            if isinstance(value, _HAS_A_FORM):
+                return value
+        raise Refused(f"{_no_form(given)}: converting it gives no plain data in {_MOST_STEPS} steps")
+
+    def _step(self, value: Any) -> Any:
+        declined = None
+        if self._convert is not None:
+            try:
+                if (converted := self._convert(value)) is not value and converted is not NotImplemented:
+                    return converted
+            except (TypeError, NotImplementedError) as error:  # how the hooks of json and msgspec decline
+                declined = error
+        kind: type = type(value)
+        if rule := everyday.rule_for(kind):
+            self._budget.check(ELEMENT_SIZE * everyday.least_elements(value))
+            if (converted := rule(value)) is not value:
+                return converted
+        is_inexact = everyday.is_of(kind, "decimal", "Decimal")
+        advice = "it has no exact form in Lua, so choose one with" if is_inexact else "give it a form with"
+        raise Refused(f"{_no_form(value)}; {advice} convert=") from declined
+
+
+class PlainPacker(Packer):
+    """For where only plain data will do."""
+
+    def _step(self, value: Any) -> Any:
+        raise Refused(_no_form(value))
 
 
 def check(value: Any, depth: int = 1) -> None:
@@ -153,7 +226,7 @@ def check(value: Any, depth: int = 1) -> None:
         items, plain = value.values(), _LEAVES
     elif kind is list:
         items, plain = value, SCALARS
-    elif kind in SCALARS:
+    elif kind in SCALARS or issubclass(kind, Handle):
         return
     else:
         raise ValueError(f"{kind.__name__} is not plain data")

@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable, Generator, Mapping
 from contextlib import suppress
 from math import inf
 from time import monotonic
-from typing import Any
+from typing import Any, Self
 
 from supervisor import ipc
 from supervisor.errors import SandboxError, SandboxTerminated
@@ -26,23 +26,27 @@ class _Turn(asyncio.Lock):
     is_open = True
 
 
-_turns: contextvars.ContextVar[Mapping[int, _Turn]] = contextvars.ContextVar("turns")  # by id of the session
+_turns: contextvars.ContextVar[Mapping[int, _Turn]] = contextvars.ContextVar("turns")  # by id of the own turn
 
 
 class AsyncSession(Session):
     _own_turn: _Turn | None = None
+    _was_opened = False
     _wake: Callable[[], None] | None = None  # ends the present wait on a pipe
 
     async def open(self, warm_up: bool = False) -> None:
-        if self._own_turn is not None:
+        if self._was_opened:
             raise SandboxError("a sandbox can be opened only once")
-        self._own_turn = _Turn()
+        self._was_opened, self._own_turn = True, self._own_turn or _Turn()
         await super().open(warm_up)
+
+    def share_turn(self, other: Self) -> None:
+        self._own_turn = other._own_turn
 
     def turn(self) -> _Turn:
         if self._own_turn is None:
-            raise SandboxError("open an AsyncSandbox with `async with` before using it")
-        turn = _turns.get({}).get(id(self))
+            raise SandboxError("open an AsyncSandbox with `async with` or `open()` before using it")
+        turn = _turns.get({}).get(id(self._own_turn))
         return turn if turn is not None and turn.is_open else self._own_turn
 
     async def do(self, job: Callable[..., Awaitable[T]], *args: Any) -> T:
@@ -111,12 +115,9 @@ class AsyncSession(Session):
 
     async def _answer(self, question: Question) -> bytes:
         turn, result, failure = _Turn(), None, None
-        token = _turns.set({**_turns.get({}), id(self): turn})
+        token = _turns.set({**_turns.get({}), id(self._own_turn): turn})
         try:
-            if question.is_ours:  # and reads files
-                result = asyncio.to_thread(question.function, *question.args)
-            else:
-                result = question.function(*question.args)
+            result = self._find_module(question) if question.is_ours else question.function(*question.args)
             if inspect.isawaitable(result):
                 result = await self._in_time(result, question.deadline)
         except Exception as error:
@@ -128,6 +129,13 @@ class AsyncSession(Session):
             if self.is_over:
                 raise ChildGone
             return self.talk.answer(question, result, failure)
+
+    async def _find_module(self, question: Question) -> Any:
+        """The application's `modules` are asked on the loop, as its host functions are. Files are read in a thread."""
+        answer = self.blueprint.modules.ask(*question.args)
+        if inspect.isawaitable(answer):
+            answer = await answer
+        return await asyncio.to_thread(question.function, *question.args, answer)
 
     async def _in_time(self, work: Awaitable[T], deadline: float) -> T:
         """At the deadline the child is killed, whatever `work` makes of being cancelled."""

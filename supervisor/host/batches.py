@@ -8,10 +8,11 @@ from typing import Any
 import msgspec
 from msgspec import Raw
 
-from supervisor.data.values import EXACT
+from supervisor.data.values import EXACT, Convert, Handle
 from supervisor.errors import ConversionError, SandboxError, SandboxTerminated
-from supervisor.host.encoding import Encoder
+from supervisor.host.encoding import Encoder, Refer
 from supervisor.host.settings import Settings
+from supervisor.host.shapes import Shape, as_it_is
 from supervisor.ipc import INTEGER_ENGINES
 
 _MOST_ITEMS = 2048
@@ -24,8 +25,9 @@ _split = msgspec.msgpack.Decoder(list[Raw]).decode
 class Batch:
     """`count` items that are yet to run, from position `start` on, and the outcomes of those that just did."""
 
-    def __init__(self, start: int) -> None:
-        self.start, self.count = start, 0
+    def __init__(self, start: int, shape: Shape = as_it_is) -> None:
+        self.start, self.count, self._shape = start, 0, shape
+        self.functions: list[Handle] = []  # that the items refer to, and so must not be freed yet
         self.items: Raw | list[Any] = []  # encoded together, or each by itself
         self.outcomes: list[Any] = []
         self.has_errors = False
@@ -40,9 +42,19 @@ class Batch:
         outcomes, first, self.outcomes = self.outcomes, self.start, []
         self.start, self.count = first + len(outcomes), self.count - len(outcomes)
         self.items = self._each()[len(outcomes) :] if self.count else []
+        if self._shape is not as_it_is:
+            self._build(outcomes)
         if self.has_errors or (self.then is not None and not self.count):
             return self._with_errors(outcomes, first, return_exceptions, deaths_too)
         return outcomes
+
+    def _build(self, outcomes: list[Any]) -> None:
+        for position, outcome in enumerate(outcomes):
+            if not isinstance(outcome, SandboxError):
+                try:
+                    outcomes[position] = self._shape(outcome)
+                except ConversionError as error:
+                    outcomes[position], self.has_errors = error, True
 
     def _with_errors(self, outcomes: list[Any], first: int, return_exceptions: bool, deaths_too: bool) -> Iterator[Any]:
         then = None if self.count else self.then
@@ -74,8 +86,17 @@ class Batcher:
     A list, a tuple or a range that need not be shared among children goes in full batches from the start.
     """
 
-    def __init__(self, items: Iterable[Any], config: Settings, is_shared: bool = False) -> None:
-        self._encoder = Encoder(config.values["message_limit"], config.values["lua"] in INTEGER_ENGINES)
+    def __init__(
+        self,
+        items: Iterable[Any],
+        config: Settings,
+        is_shared: bool = False,
+        convert: Convert | None = None,
+        shape: Shape = as_it_is,
+    ) -> None:
+        self._encoder = Encoder(config.values["message_limit"], config.values["lua"] in INTEGER_ENGINES, convert)
+        self._shape = shape
+        self._functions: list[Handle] = []  # of the batch that is being gathered
         self._sequence: Any = items if type(items) in (list, tuple, range) else None
         self._items: Iterator[Any] | None = iter(items)
         self._size = self._least = _MOST_ITEMS if self._sequence is not None and not is_shared else 1
@@ -83,6 +104,16 @@ class Batcher:
         self._position = 0
         self._ahead: Batch | None = None
         self._seconds_to_gather = 0.0  # for each item
+
+    def allow_functions(self, refer: Refer) -> None:
+        functions = self._functions
+
+        def refer_and_keep(function: Handle) -> Any:
+            reference = refer(function)
+            functions.append(function)
+            return reference
+
+        self._encoder.refer = refer_and_keep
 
     def gather_ahead(self) -> None:
         """For while a batch is running. Not from just any iterable, which could block, or use the sandbox."""
@@ -93,7 +124,7 @@ class Batcher:
         if self._ahead is not None or self._items is None:
             batch, self._ahead = self._ahead, None
             return batch
-        batch, started = Batch(self._position), monotonic()
+        batch, started = Batch(self._position, self._shape), monotonic()
         if self._sequence is None:
             size = self._gather(batch, islice(self._items, self._size))
         else:
@@ -131,6 +162,7 @@ class Batcher:
         except Exception as error:
             batch.then, self._items = error, None
         batch.items, batch.count = gathered, len(gathered)
+        batch.functions, self._functions[:] = self._functions.copy(), ()
         return size + batch.count
 
     def learn(self, batch: Batch) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Coroutine
 from os import getpid
 from time import monotonic
 from types import CoroutineType
-from typing import Any
+from typing import Any, Self
 
 from supervisor import ipc
 from supervisor.errors import SandboxError, SandboxTerminated
@@ -34,6 +34,9 @@ class BlockingSession(Session):
         forks.notice()
         self._lock, self._pid, self._identify = threading.RLock(), getpid(), threading.get_ident
 
+    def share_turn(self, other: Self) -> None:
+        self._lock = other.turn()
+
     def do(self, job: Callable[..., Coroutine[Any, Any, T]], *args: Any) -> T:
         with self.turn():
             return finish(job(*args))
@@ -41,7 +44,8 @@ class BlockingSession(Session):
     def stop(self, reason: str | None = None) -> None:
         """Anyone may."""
         self.condemn(stopped(reason))
-        finish(self.child.reap(self.wait))
+        if self.is_launched:
+            finish(self.child.reap(self.wait))
         self._end_if_idle(lambda: True, None)
 
     def close(self) -> None:

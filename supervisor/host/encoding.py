@@ -5,7 +5,7 @@ shared part makes. So first the value is surveyed, a level of nesting at a time,
 Whatever the survey cannot vouch for goes to `values.Packer`, which makes it plain or says what is wrong with it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from gc import get_referents
 from itertools import chain
 from operator import length_hint
@@ -13,7 +13,7 @@ from typing import Any
 
 from msgspec import Raw
 
-from supervisor.data.values import ELEMENT_SIZE, EXACT, MAX_DEPTH, SCALARS, UNLIMITED, Packer
+from supervisor.data.values import ELEMENT_SIZE, EXACT, MAX_DEPTH, SCALARS, UNLIMITED, Convert, Handle, Packer, Refused
 from supervisor.ipc import encode
 
 _CONTAINERS = frozenset({dict, list, tuple})
@@ -23,20 +23,40 @@ _UINT64, _INT64 = 0xCF, 0xD3  # one of these bytes is in the MessagePack of any 
 _is_int = int.__instancecheck__
 
 
-class Encoder:
-    def __init__(self, limit: int, integers: bool) -> None:
-        self.limit, self._integers = limit or UNLIMITED, integers
+Refer = Callable[[Any], Any]  # gives what stands for a LuaFunction in a message, or raises Refused
 
-    def arguments(self, args: Sequence[Any]) -> Raw:
+
+def refuse_function(_: Handle) -> Any:
+    raise Refused("this Lua function belongs to another sandbox, or is from before a restart")
+
+
+class _Packer(Packer):
+    refer: Refer
+
+    def _leaf(self, value: Any) -> Any:
+        return self.refer(value) if isinstance(value, Handle) else super()._leaf(value)
+
+
+class Encoder:
+    def __init__(self, limit: int, integers: bool, convert: Convert | None = None) -> None:
+        self.limit, self._integers, self._convert = limit or UNLIMITED, integers, convert
+        self.refer: Refer = refuse_function
+
+    def arguments(self, args: Sequence[Any], root: str = "args") -> Raw:
         if (data := self.if_plain(args, self.limit)) is None:
-            packer = Packer(self.limit, self._integers)
-            data = encode([packer.pack(value, f"args[{index}]") for index, value in enumerate(args)])
+            packer = self._packer()
+            data = encode([packer.pack(value, f"{root}[{index}]") for index, value in enumerate(args)])
         return Raw(data)
 
     def value(self, value: Any, root: str) -> Raw:
         if (data := self.if_plain((value,), self.limit)) is None:
-            return Raw(encode(Packer(self.limit, self._integers).pack(value, root)))
+            return Raw(encode(self._packer().pack(value, root)))
         return Raw(data[1:])
+
+    def _packer(self) -> Packer:
+        packer = _Packer(self.limit, self._integers, self._convert)
+        packer.refer = self.refer
+        return packer
 
     def if_plain(self, values: Sequence[Any], limit: int) -> bytes | None:
         """An array of the values, if they surely keep to every rule and together to `limit`."""

@@ -3,23 +3,30 @@
 import logging
 import os
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Generic, TypeVar
 
+from supervisor.data.values import Convert
 from supervisor.errors import ConfigError, SandboxError, SandboxTerminated
-from supervisor.host.recipe import Recipe, StrPath
+from supervisor.host.batches import Batcher
+from supervisor.host.handles import reference
+from supervisor.host.keeper import Keeper, S
+from supervisor.host.modules import Modules
+from supervisor.host.protocol import check_function_name
+from supervisor.host.recipe import OnPrint, Recipe, StrPath
 from supervisor.host.session import Session
 from supervisor.host.settings import settings_of
+from supervisor.host.shapes import shape_of
 from supervisor.host.startup import Functions
 from supervisor.templates.template import Template, pattern_of
 from supervisor.usage import Usage
 
-S = TypeVar("S", bound=Session)
 F = TypeVar("F", bound="SandboxFace[Any]")
 
 
 class SandboxFace(Generic[S]):
-    _session: S
+    _keeper: Keeper[S]
+    _direct: S | None  # the session, if a plain call needs nothing but to be sent
 
     def __init__(
         self,
@@ -31,12 +38,41 @@ class SandboxFace(Generic[S]):
         functions: Functions | None = None,
         state_file: StrPath | None = None,
         logger: logging.Logger | None = None,
+        name: str | None = None,
+        modules: Modules | None = None,
+        convert: Convert | None = None,
+        on_print: OnPrint | None = None,
+        restart: bool = False,
     ) -> None:
-        self._begin(Recipe(pattern_of(template), settings_of(config), script, source, functions, logger), state_file)
+        pattern, settings = pattern_of(template), settings_of(config)
+        recipe = Recipe(pattern, settings, script, source, functions, logger, name, modules, convert, on_print, restart)
+        self._begin(recipe.detached() if restart else recipe, state_file)
 
     @abstractmethod
     def _begin(self, recipe: Recipe, state_file: StrPath | None) -> None:
-        """Set `_session`."""
+        """Make a session, and `_hold` it."""
+
+    def _hold(self, session: S) -> None:
+        self._keeper = Keeper(session)
+        self._direct = None if session.may_restart or session.has_handles else session
+
+    @property
+    def _session(self) -> S:
+        return self._keeper.session
+
+    def _batcher(self, name: str, items: Iterable[Any], returns: Any) -> Batcher:
+        check_function_name(name)
+        session = self._session
+        batcher = Batcher(items, session.config, False, session.convert, shape_of(returns))
+        if session.has_handles:
+            keeper = self._keeper
+            batcher.allow_functions(lambda function: reference(function, keeper.session))
+        return batcher
+
+    @property
+    def restarts(self) -> int:
+        """How many times `restart=True` has replaced the child."""
+        return self._keeper.restarts
 
     @property
     def pid(self) -> int:
@@ -75,7 +111,7 @@ class SandboxFace(Generic[S]):
 def face_for(kind: type[F], session: Session) -> F:
     """A `Sandbox` or an `AsyncSandbox` around a session that a pool has opened."""
     face = kind.__new__(kind)
-    face._session = session
+    face._hold(session)
     return face
 
 
@@ -90,15 +126,25 @@ class PoolFace:
         source: str | bytes | None = None,
         functions: Functions | None = None,
         logger: logging.Logger | None = None,
+        name: str | None = None,
+        modules: Modules | None = None,
+        convert: Convert | None = None,
+        on_print: OnPrint | None = None,
     ) -> None:
         if size is not None and (isinstance(size, bool) or not isinstance(size, int) or size < 1):
             raise ConfigError(f"size must be a whole number of at least 1 (got {size!r})")
         self._size, self._config = size or len(os.sched_getaffinity(0)), settings_of(config)
-        self._begin(lambda: Recipe(pattern_of(template), self._config, script, source, functions, logger).fixed())
+        self._convert = convert
+        others = (self._config, script, source, functions, logger, name, modules, convert, on_print)
+        self._begin(lambda: Recipe(pattern_of(template), *others).fixed())
 
     @abstractmethod
     def _begin(self, read_recipe: Callable[[], Recipe]) -> None:
         """`read_recipe` is for the moment when the pool opens, and may block."""
+
+    def _batcher(self, name: str, items: Iterable[Any], returns: Any) -> Batcher:
+        check_function_name(name)
+        return Batcher(items, self._config, True, self._convert, shape_of(returns))
 
 
 def closed_pool() -> SandboxTerminated:

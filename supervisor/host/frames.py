@@ -1,5 +1,6 @@
 """Decodes a child's frames, within bounds of time, memory and stack that the child cannot choose."""
 
+import copy
 import functools
 import sys
 from collections.abc import Callable
@@ -40,6 +41,7 @@ _Outcome = ipc.Raised | ipc.BadResult
 _Others = (
     ipc.Ready | ipc.Rejected | ipc.Data | ipc.Restored | ipc.FindModule | ipc.Log | ipc.Unmatched | ipc.BadCall
 ) | (ipc.Digest | ipc.Spill | ipc.BadValue | ipc.Exceeded | ipc.Broken)
+_Any = ipc.Returned | ipc.HostCall | _Outcome | _Others  # type: ignore[type-arg]
 
 
 class Decoders:
@@ -55,6 +57,12 @@ class Decoders:
         value |= None
         self.usual_message = _decoder(ipc.Returned[value] | ipc.HostCall[value] | _Outcome | _Others)
         self._usual_outcomes = _decoder(list[value])
+        self._any_message, self._any_list = _decoder(_Any), _decoder(list)
+
+    def with_extensions(self, hook: Callable[[int, memoryview], Any]) -> "Decoders":
+        decoders = copy.copy(self)
+        decoders._any_message, decoders._any_list = _decoder(_Any, hook), _decoder(list, hook)
+        return decoders
 
     def message(self, payload: bytes | bytearray, elements: int) -> Any:
         """Raises one of MALFORMED unless `payload` is a well-typed message of at most that many elements."""
@@ -62,7 +70,7 @@ class Decoders:
         try:
             return self.usual_message(payload)
         except msgspec.ValidationError:
-            message = _any_message(payload)
+            message = self._any_message(payload)
         if type(message) is ipc.Returned:
             values.check(message.value, 0 if message.several else 1)
         elif type(message) is ipc.HostCall:
@@ -75,7 +83,7 @@ class Decoders:
         try:
             return self._usual_outcomes(array), []
         except msgspec.ValidationError:
-            outcomes = _any_list(array)
+            outcomes = self._any_list(array)
         positions = []
         for position, outcome in enumerate(outcomes):
             if type(outcome) is msgspec.msgpack.Ext:
@@ -86,11 +94,10 @@ class Decoders:
         return outcomes, positions
 
 
-def _decoder(kind: Any) -> Callable[[bytes | bytearray], Any]:
-    return msgspec.msgpack.Decoder(kind).decode
+def _decoder(kind: Any, hook: Callable[[int, memoryview], Any] | None = None) -> Callable[[bytes | bytearray], Any]:
+    return msgspec.msgpack.Decoder(kind, ext_hook=hook).decode
 
 
-_any_message, _any_list = _decoder(ipc.Returned | ipc.HostCall | _Outcome | _Others), _decoder(list)
 decoders_for = functools.cache(Decoders)
 
 

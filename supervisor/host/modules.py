@@ -3,6 +3,7 @@
 import os
 import re
 import stat
+from collections.abc import Callable, Coroutine, Mapping
 from contextlib import suppress
 from itertools import islice
 from typing import Any
@@ -16,6 +17,9 @@ _NAME = re.compile(r"[A-Za-z0-9_-]+([./][A-Za-z0-9_-]+)*")
 _MOST_NEIGHBOURS = 2000
 _VERSION_IN_PATH = re.compile(r"lua[/-]?(5\.\d)\b")
 
+Modules = Mapping[str, str | bytes] | Callable[[str], Any]
+UNASKED: Any = object()
+
 
 def search_templates(setting: str | None) -> list[str]:
     """The templates of `path` or `cpath`, made absolute."""
@@ -23,8 +27,8 @@ def search_templates(setting: str | None) -> list[str]:
 
 
 class ModuleFinder:
-    def __init__(self, config: Settings) -> None:
-        settings = config.values
+    def __init__(self, config: Settings, given: Modules | None = None) -> None:
+        settings, self._given = config.values, given
         self.lua_templates = search_templates(settings["path"])
         self.c_templates = search_templates(settings["cpath"])
         self._version = settings["lua"].replace("luajit", "5.1")
@@ -33,13 +37,24 @@ class ModuleFinder:
         self._largest = settings["message_limit"] or UNLIMITED
         self._roots = [os.path.realpath(root) for root in config.own("module_roots") or ()]
 
-    def find(self, name: str) -> dict[str, Any]:
-        """The module's `path`, its `source` unless it is a C module, and its `aliases`. Else raises HostError."""
+    def ask(self, name: str) -> Any:
+        """What the application's own `modules` say of a name that a script may require."""
         if len(name) > 255 or not _NAME.fullmatch(name):
             raise HostError(f"invalid module name '{printable(name[:255])}'")
         if any(f"{name.replace('/', '.')}.".startswith(f"{disabled}.") for disabled in self._disabled):
             raise HostError(f"module '{name}' is disabled")
-        if not self.lua_templates and not self.c_templates:
+        given, dotted = self._given, name.replace("/", ".")
+        return given.get(dotted) if isinstance(given, Mapping) else None if given is None else given(dotted)
+
+    def find(self, name: str, answer: Any = UNASKED) -> dict[str, Any]:
+        """The module's `path`, its `source` unless it is a C module, and its `aliases`. Else raises HostError.
+
+        `answer` is that of `ask`, for a caller who has had to await it.
+        """
+        if (source := self.ask(name) if answer is UNASKED else answer) is not None:
+            return {"path": name.encode(), "aliases": [name], "source": self._accept(name, source)}
+        tried = "" if self._given is None else f"\n\tno module '{name}' among those that the host gives"
+        if not tried and not self.lua_templates and not self.c_templates:
             raise HostError(f"module '{name}' not found: no path is set")
         candidates = self._candidates(name)
         for path, is_lua in candidates:
@@ -60,7 +75,9 @@ class ModuleFinder:
                     "aliases": aliases,
                     "source": self._read(name, path) if is_lua else None,
                 }
-        raise HostError(f"module '{name}' not found:" + "".join(f"\n\tno file '{path}'" for path, _ in candidates))
+        raise HostError(
+            f"module '{name}' not found:{tried}" + "".join(f"\n\tno file '{path}'" for path, _ in candidates)
+        )
 
     def neighbours(self, name: str) -> list[str] | None:
         """None if the path has this module or modules beneath it; else the names of those beside where it would be."""
@@ -68,8 +85,10 @@ class ModuleFinder:
             return []
         if any(os.path.isfile(path) for path, _ in self._candidates(name)):
             return None
+        names = [key for key in self._given if isinstance(key, str)] if isinstance(self._given, dict) else []
+        if any(f"{other}.".startswith(f"{name}.") for other in names):
+            return None
         package, dot, _ = name.removesuffix(".lua").rpartition(".")
-        names = []
         for template in (*self.lua_templates, *self.c_templates):
             start = template.partition("?")[0]
             if os.path.isdir(start + name.replace(".", "/")):
@@ -95,6 +114,20 @@ class ModuleFinder:
             is_lua and os.path.isfile(other) and os.path.samefile(other, path)
             for other, is_lua in self._candidates(name)
         )
+
+    def _accept(self, name: str, source: Any) -> bytes:
+        if isinstance(source, Coroutine):
+            source.close()
+            raise TypeError("modules gave a coroutine, which needs an AsyncSandbox")
+        if not isinstance(source, str | bytes):
+            raise TypeError(f"modules must give str, bytes or None, and gave {type(source).__name__} for {name!r}")
+        try:
+            if len(text := lua_source(source, name)) <= self._largest:
+                return text
+            problem = f"it is larger than message_limit ({self._largest} bytes)"
+        except LuaSyntaxError as error:
+            problem = error.message
+        raise HostError(f"error loading module '{name}':\n\t{problem}")
 
     def _read(self, name: str, path: str) -> bytes:
         try:

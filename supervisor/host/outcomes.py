@@ -35,6 +35,8 @@ def death(fate: Fate, settings: Mapping[str, Any]) -> errors.SandboxTerminated:
         return errors.PolicyViolation("the child made a forbidden system call, and was killed (SIGSYS)", signal.SIGSYS)
     if settings["cpu_limit"] and (number in (signal.SIGXCPU, signal.SIGPROF) or fate.cpu_time >= settings["cpu_limit"]):
         return limit_exceeded("cpu_limit", settings)
+    if number == signal.SIGALRM and (seconds := (settings["supervisor"] or {}).get("call_cpu_limit")):
+        return errors.LimitExceeded(f"call_cpu_limit exceeded ({seconds} s)", "call_cpu_limit")
     known = next((known for known in signal.Signals if known == number), None)
     return errors.SandboxCrashed(
         f"the child was killed by {known.name if known else f'signal {number}'}", known or number

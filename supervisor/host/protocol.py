@@ -13,6 +13,7 @@ the child and use the conversation no more.
 
 import logging
 from collections.abc import Callable, Sequence
+from functools import partial
 from math import inf
 from time import monotonic
 from typing import Any, NoReturn
@@ -20,10 +21,10 @@ from typing import Any, NoReturn
 import msgspec
 
 from supervisor import ipc
-from supervisor.data import values
+from supervisor.data import functions, values
 from supervisor.data.functions import OutputSink, failure_text
 from supervisor.data.text import blanked, printable
-from supervisor.data.values import EXACT
+from supervisor.data.values import EXACT, Convert
 from supervisor.errors import ConversionError, HostError, LuaError, SandboxCrashed, SandboxError, SandboxTerminated
 from supervisor.host import frames, outcomes
 from supervisor.host.blocks import Audit
@@ -50,6 +51,8 @@ _EXPECTED: dict[type, frozenset[type]] = {
     ipc.Start: frozenset({ipc.Ready, ipc.Rejected, *_RUNNING}),
     ipc.Call: frozenset({*_OUTCOMES, *_RUNNING}),
     ipc.Execute: frozenset({*_OUTCOMES, *_RUNNING}),
+    ipc.Invoke: frozenset({*_OUTCOMES, *_RUNNING}),
+    ipc.Limited: frozenset({*_OUTCOMES, *_RUNNING}),
     ipc.Batch: frozenset({*_OUTCOMES, *_RUNNING}),
     ipc.Tend: frozenset({*_OUTCOMES, *_RUNNING}),
     ipc.Block: frozenset({ipc.Digest, ipc.Spill, *_RUNNING}),
@@ -88,8 +91,16 @@ class Question(msgspec.Struct):
 
 
 class Conversation:
-    def __init__(self, blueprint: Blueprint, config: Settings, logger: logging.Logger) -> None:
+    def __init__(
+        self,
+        blueprint: Blueprint,
+        config: Settings,
+        logger: logging.Logger,
+        convert: Convert | None = None,
+        on_print: Callable[[str], Any] | None = None,
+    ) -> None:
         self.settings = settings = config.values
+        self._on_print = on_print and partial(on_print)  # which `answer` can tell from any host function
         self.errors = outcomes.ErrorReader(blueprint.template_name)
         self._meters: ipc.Meters = (0, 0, 0, 0, 0, 0)
         self.deadline = self._outer_deadline = inf  # the latter is without any extra that a nested request had
@@ -99,7 +110,7 @@ class Conversation:
         self._doubts = blueprint.doubts
         self._time_limit = settings["time_limit"] or inf
         limit, integers = settings["message_limit"], settings["lua"] in ipc.INTEGER_ENGINES
-        self.encoder, self._own_encoder = Encoder(limit, integers), Encoder(0, integers)
+        self.encoder, self._own_encoder = Encoder(limit, integers, convert), Encoder(0, integers)
         self._few = min(_FEW_ARGUMENTS, self.encoder.limit // (4 * _SHORT_TEXT))
         self._decoders = frames.decoders_for(bytes if settings["binary"] else str)
         self._decode_usual = self._decoders.usual_message
@@ -115,6 +126,10 @@ class Conversation:
 
     def meters(self) -> list[int]:
         return [reading if 0 <= reading < 2**62 else 0 for reading in self._meters]
+
+    def use_settings(self, settings: dict[str, Any]) -> None:
+        """Between requests, for a call with limits of its own."""
+        self.settings, self._time_limit = settings, settings["time_limit"] or inf
 
     def call_request(self, name: str, args: tuple[Any, ...]) -> Call:
         if type(name) is not str:
@@ -139,8 +154,9 @@ class Conversation:
         try:
             payload = encode(request)
         except UnicodeEncodeError:
-            if type(request) is Call and type(request.args) is tuple:
-                self.encoder.arguments(request.args)  # which says where
+            call = request.request if type(request) is ipc.Limited else request
+            if type(call) is Call and type(call.args) is tuple:
+                self.encoder.arguments(call.args)  # which says where
             raise
         if not self.depth:
             self.deadline = monotonic() + self._time_limit
@@ -196,9 +212,8 @@ class Conversation:
         if error is None:
             try:
                 kind = type(result)
-                if not (-EXACT <= result <= EXACT if kind is int else kind in _ALWAYS_PLAIN):
-                    result = (self.encoder if question.name else self._own_encoder).value(result, "result")
-                payload = encode(Answer(result))
+                is_plain = -EXACT <= result <= EXACT if kind is int else kind in _ALWAYS_PLAIN
+                payload = encode(Answer(result) if is_plain else self._encode_answer(question, result))
                 return len(payload).to_bytes(4) + payload
             except ConversionError as refusal:
                 error = refusal
@@ -206,6 +221,13 @@ class Conversation:
         if question.function is not _refuse:
             self._failures[self._item] = text, error
         return ipc.frame(ipc.Refusal(text.encode(errors="replace")))
+
+    def _encode_answer(self, question: Question, result: Any) -> ipc.Message:
+        if question.function is self._on_print:
+            return Answer(None)
+        if isinstance(result, functions.Results):
+            return ipc.Answers(self.encoder.arguments(result.values, "results"))
+        return Answer((self.encoder if question.name else self._own_encoder).value(result, "result"))
 
     def salvage(self, results: Results) -> None:
         """Take the outcomes that a child left in its page when it died, if they make sense."""
@@ -332,8 +354,8 @@ class Conversation:
     def _on_find_module(self, message: ipc.FindModule) -> Question:
         return self._question("", self._find_module, [message.name[:256].decode(errors="replace")])
 
-    def _find_module(self, name: str) -> dict[str, Any]:
-        module = self._modules.find(name)
+    def _find_module(self, name: str, *answer: Any) -> dict[str, Any]:
+        module = self._modules.find(name, *answer)
         self.errors.remember(module["path"].decode(errors="replace"), module["source"] or b"")
         return module
 
@@ -348,21 +370,31 @@ class Conversation:
         present = message.present[: ipc.MAX_ERROR_TEXT].decode(errors="replace").split("\n", 1000)
         self._doubts.judge_unmatched(holder, entry, message.has_holder, [name[:100] for name in present])
 
-    def _on_log(self, message: ipc.Log) -> None:
-        if self.settings["log_level"] != 7:
+    def _on_log(self, message: ipc.Log) -> Question | None:
+        is_logging, longest = self.settings["log_level"] == 7, self.settings["output_limit"] or None
+        if not is_logging and self._on_print is None:
             raise ValueError("a log line, though print is off")
+        is_allowed = self._charge_line(message)
+        if is_allowed and is_logging and message.fields:
+            self._logger.debug("%s", "\t".join(map(blanked, message.fields))[:longest])
+        if self._on_print is None:
+            return None
+        if not is_allowed:
+            return self._question("print", lambda: None, ())
+        text = "\r\n".join(blanked(line, "\n\t") for line in b"\t".join(message.fields).split(b"\r\n"))
+        return self._question("print", self._on_print, [text[:longest]])
+
+    def _charge_line(self, message: ipc.Log) -> bool:
+        """Whether it is within log_limit."""
         results = self._outermost_results
         if results is not None and results.logging < message.item < results.count:
             results.logging, self._logged = message.item, 0
         limit = self.settings["log_limit"] or inf
-        if self._logged > limit:
-            return
-        self._logged += ipc.log_cost(message.fields)
-        if self._logged > limit:
-            self._logger.warning("log_limit (%d bytes) exceeded; the rest that this call prints is dropped", limit)
-        else:
-            line = "\t".join(map(blanked, message.fields))
-            self._logger.debug("%s", line[: self.settings["output_limit"] or None])
+        if self._logged <= limit:
+            self._logged += ipc.log_cost(message.fields)
+            if self._logged > limit:
+                self._logger.warning("log_limit (%d bytes) exceeded; the rest that this call prints is dropped", limit)
+        return self._logged <= limit
 
 
 def _refuse(text: str) -> NoReturn:

@@ -2,14 +2,20 @@
 
 import logging
 import os
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 from supervisor import ipc
+from supervisor.data.values import Convert
+from supervisor.errors import ConfigError
+from supervisor.host.modules import Modules
 from supervisor.host.settings import Settings
 from supervisor.host.startup import Functions
 from supervisor.templates.pattern import Pattern
 
 StrPath = str | os.PathLike[str]
+OnPrint = Callable[[str], Any]
 
 
 @dataclass(frozen=True)
@@ -42,16 +48,29 @@ class Recipe:
     source: str | bytes | None
     functions: Functions | None
     logger: logging.Logger | None
+    name: str | None = None
+    modules: Modules | None = None
+    convert: Convert | None = None
+    on_print: OnPrint | None = None
+    restart: bool = False
 
     def __post_init__(self) -> None:
         if self.script is not None and self.source is not None:
             raise TypeError("give either script or source, not both")
+        if self.name is not None and self.script is None and self.source is None:
+            raise TypeError("name is what errors call source or script, and neither is given")
+        for key, value in (("convert", self.convert), ("on_print", self.on_print)):
+            if value is not None and not callable(value):
+                raise ConfigError(f"{key} must be callable, not {type(value).__name__}")
+        if not (self.modules is None or isinstance(self.modules, Mapping) or callable(self.modules)):
+            raise ConfigError(f"modules must be a mapping or callable, not {type(self.modules).__name__}")
+        if not isinstance(self.restart, bool):
+            raise ConfigError(f"restart must be True or False (got {self.restart!r:.80})")
+
+    def detached(self) -> "Recipe":
+        """For children that must all be alike, whatever is changed later."""
+        return replace(self, pattern=self.pattern.detached(), functions=dict(self.functions or {}))
 
     def fixed(self) -> "Recipe":
-        """For a pool, whose children must all be alike whatever changes after it opens. This reads the script."""
-        return replace(
-            self,
-            pattern=self.pattern.detached(),
-            script=None if self.script is None else Script.read(self.script, self.config),
-            functions=dict(self.functions or {}),
-        )
+        """The same, with the script read."""
+        return replace(self.detached(), script=None if self.script is None else Script.read(self.script, self.config))

@@ -8,20 +8,23 @@ import functools
 import logging
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from math import inf
 from time import monotonic
-from typing import IO, Any
+from typing import IO, Any, Self
 
 from supervisor import ipc, usage
 from supervisor.data import stateformat
 from supervisor.data.text import lua_source, printable
-from supervisor.errors import ConversionError, LuaError, SandboxTerminated, StateError
+from supervisor.errors import ConfigError, ConversionError, LuaError, SandboxTerminated, StateError
 from supervisor.host import launcher, outcomes
 from supervisor.host.batches import Batch
+from supervisor.host.handles import HandlingConversation
 from supervisor.host.protocol import Conversation, Results
 from supervisor.host.recipe import Recipe, Script, StrPath
+from supervisor.host.settings import check_limits
 from supervisor.host.startup import Blueprint
 from supervisor.host.state import StateFile
 from supervisor.host.waiting import Descriptor, T
@@ -34,13 +37,20 @@ _SLOW_TO_DIGEST = 1 << 20
 class Session(ABC):
     def __init__(self, recipe: Recipe, state_file: StrPath | None = None) -> None:
         self.config, self.settings = recipe.config, recipe.config.values
-        self._logger = recipe.logger or _LOGGER
-        self.blueprint = Blueprint(recipe.pattern, recipe.config, recipe.functions)
-        self.talk = Conversation(self.blueprint, recipe.config, self._logger)
+        self.logger, self.convert = recipe.logger or _LOGGER, recipe.convert
+        self.blueprint = Blueprint(
+            recipe.pattern, recipe.config, recipe.functions, recipe.modules, recipe.on_print is not None
+        )
+        self.has_handles: bool = recipe.config.own("handles")
+        kind = functools.partial(HandlingConversation, self) if self.has_handles else Conversation
+        self.talk: Conversation = kind(self.blueprint, recipe.config, self.logger, recipe.convert, recipe.on_print)
+        self.may_restart, self._recipe = recipe.restart, recipe if recipe.restart else None
+        self.jobs = 0  # that `attend` is running; one that finds another was started by a host function
         self.child: launcher.ChildProcess  # once it is launched
         self.walls: frozenset[str] = frozenset()
         self.is_launched = self.is_over = False
         self._script, self._source, self._state_path = recipe.script, recipe.source, state_file
+        self._name = recipe.name
         self._state_file: StateFile | None = None
         self._error: SandboxTerminated | None = None
         self._has_started_up = False
@@ -70,8 +80,19 @@ class Session(ABC):
     def error(self) -> SandboxTerminated | None:
         """What ended the sandbox, also if the child died while nobody was talking to it."""
 
+    @abstractmethod
+    def share_turn(self, other: Self) -> None:
+        """From now on, whoever has the turn of `other` has this one's."""
+
     def _close_pipes(self) -> None:
         self.child.close_pipes()
+
+    def successor(self) -> Self:
+        """For `restart`: a session that is as this one was before it opened."""
+        assert self._recipe is not None
+        session = type(self)(self._recipe, self._state_file.path if self._state_file else None)
+        session.share_turn(self)
+        return session
 
     # Its condition
 
@@ -96,6 +117,31 @@ class Session(ABC):
 
     # Requests
 
+    async def attend(self, job: Callable[..., Awaitable[T]], *args: Any) -> T:
+        self.jobs += 1
+        try:
+            return await job(self, *args)
+        finally:
+            self.jobs -= 1
+
+    def check_limits(self, limits: Mapping[str, Any] | None) -> dict[str, Any]:
+        checked = {} if limits is None else check_limits(limits)
+        if checked and self.talk.depth and not self.is_over:
+            raise ConfigError(
+                "limits cannot be given inside a host function: that call runs on the outer call's budget"
+            )
+        return checked
+
+    async def result_of(self, request: ipc.Call | ipc.Execute | ipc.Invoke, limits: dict[str, Any]) -> Any:
+        if not limits:
+            return (await self.ask(request)).value
+        instructions = limits.get("instruction_limit")
+        self.talk.use_settings(self.settings | limits)
+        try:
+            return (await self.ask(request if instructions is None else ipc.Limited(instructions, request))).value
+        finally:
+            self.talk.use_settings(self.settings)
+
     def execute_request(
         self, code: str | bytes, args: tuple[Any, ...], name: str | None, expression: bool = False
     ) -> ipc.Execute:
@@ -119,9 +165,10 @@ class Session(ABC):
                 script = self._script
                 if not isinstance(script, Script):
                     script = await self.offload(functools.partial(Script.read, script, self.config))
-                request = self.execute_request(script.code, (), script.name)
+                self._recipe = self._recipe and replace(self._recipe, script=script)
+                request = self.execute_request(script.code, (), self._name or script.name)
             elif self._source is not None:
-                request = self.execute_request(self._source, (), None)
+                request = self.execute_request(self._source, (), self._name)
             self._script = self._source = None
             if self._state_path is not None:
                 await self.offload(functools.partial(self._hold_state_file, self._state_path))
@@ -152,12 +199,19 @@ class Session(ABC):
         self.child = await launcher.launch(self.settings["lua"], self.wait)
         self.is_launched = True
 
-    async def run_once(self, code: str | bytes, args: tuple[Any, ...], output: IO[bytes] | None) -> Any:
+    async def run_once(
+        self,
+        code: str | bytes,
+        args: tuple[Any, ...],
+        output: IO[bytes] | None,
+        name: str | None = None,
+        limits: Mapping[str, Any] | None = None,
+    ) -> Any:
         """For `run`: the result of `code`, with its output written out however it ends."""
         self._has_started_up = True
-        request = self.execute_request(code, args, None)
+        request, checked = self.execute_request(code, args, name), self.check_limits(limits)
         try:
-            return (await self.ask(request)).value
+            return await self.result_of(request, checked)
         except SandboxTerminated as error:
             if output is not None:
                 output.write(error.output)
@@ -210,9 +264,11 @@ class Session(ABC):
         memory_limit = self.settings["memory_limit"]
         return 10 + memory_limit / (1 << 20) if memory_limit else inf, stateformat.size_allowance(memory_limit)
 
-    async def snapshot(self) -> bytes:
+    async def snapshot(self, only: Iterable[str] | None = None) -> bytes:
         allowance = self.state_allowance()
-        reply = await self.ask(ipc.Capture(allowance[1]), None, allowance)
+        reply = await self.ask(
+            ipc.Capture(allowance[1], None if only is None else _global_names(only)), None, allowance
+        )
         self._log_notices("saving", reply.notices)
         return await self._digest(stateformat.seal, reply.data)
 
@@ -228,7 +284,7 @@ class Session(ABC):
         reply = await self.ask(request, None, (allowance[0], 0))
         self._log_notices("restoring", reply.notices)
         if not reply.versions_match:
-            self._logger.warning("state was not restored: it was saved under another _PRESERVATION_VERSION")
+            self.logger.warning("state was not restored: it was saved under another _PRESERVATION_VERSION")
         return bool(reply.versions_match)
 
     async def _digest(self, step: Callable[[bytes], T], data: bytes) -> T:
@@ -244,7 +300,7 @@ class Session(ABC):
             raise StateError(f"{file.path}: {error}") from None
         if not restored:
             await self.offload(functools.partial(file.write, data, ".previous"))
-            self._logger.warning("the former state is kept as %s.previous", file.path)
+            self.logger.warning("the former state is kept as %s.previous", file.path)
 
     async def save(self) -> None:
         if self._state_file is None:
@@ -256,7 +312,7 @@ class Session(ABC):
         for notice in (notice[:1000] for notice in notices[:32]):
             if notice not in self._notices and len(self._notices) < _REMEMBERED_NOTICES:
                 self._notices.add(notice)
-                self._logger.warning("%s state: %s", doing, printable(notice))
+                self.logger.warning("%s state: %s", doing, printable(notice))
 
     # Ends
 
@@ -302,6 +358,14 @@ class Session(ABC):
         error = copy.copy(self._error)
         error.index = None
         return error
+
+
+def _global_names(only: Iterable[Any]) -> list[bytes]:
+    if isinstance(only, Iterable) and not isinstance(only, str):
+        names = list(only)
+        if all(isinstance(name, str) for name in names):
+            return [name.encode() for name in names]
+    raise TypeError(f"only must be a list of the names of globals (got {only!r:.80})")
 
 
 def stopped(reason: str | None) -> SandboxTerminated:

@@ -7,13 +7,15 @@ from collections.abc import Callable, Iterator, Mapping
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from supervisor.data.values import Packer
+from supervisor.data.values import PlainPacker
 from supervisor.errors import ConfigError, ConversionError
 from supervisor.host import restrictions, spelling
 from supervisor.ipc import ENGINES, INTEGER_ENGINES, encode
 
 _LARGEST_SIZE, _LARGEST_COUNT, _LONGEST_TIME = 1 << 48, 10**15, 10**9
 _SIZE = re.compile(r"\s*(\d+(?:\.\d+)?(?:e\d{1,2})?)\s*(?:([kmgt])(i?))?b?\s*", re.IGNORECASE | re.ASCII)
+_TIME = re.compile(r"\s*(\d+(?:\.\d+)?)\s*(us|µs|ms|s|m|min|h)\s*", re.ASCII)
+_MICROSECONDS = {"us": 1, "µs": 1, "ms": 10**3, "s": 10**6, "m": 60 * 10**6, "min": 60 * 10**6, "h": 3600 * 10**6}
 
 
 def _number(value: Any, most: int, expected: str) -> int | float:
@@ -42,7 +44,10 @@ def _size(value: Any) -> int:
 
 
 def _seconds(value: Any) -> int | float:
-    return _number(value, _LONGEST_TIME, "a number of seconds")
+    if isinstance(value, str) and (match := _TIME.fullmatch(value)):
+        seconds = float(Decimal(match[1]) * _MICROSECONDS[match[2]] / 10**6)
+        value = int(seconds) if seconds.is_integer() else seconds
+    return _number(value, _LONGEST_TIME, 'a number of seconds, or a time such as "100ms"')
 
 
 def _severity(value: Any) -> int:
@@ -104,12 +109,14 @@ def _entries(value: Any) -> dict[str, list[str]]:
 _OWN_SETTINGS: dict[str, tuple[Any, Callable[[Any], Any]]] = {
     "file_limit": (1 << 30, _size),
     "module_roots": (None, _paths),
+    "call_cpu_limit": (0, _seconds),
+    "handles": (False, _boolean),
 }
 
 
 def _own_table(value: Any) -> dict[str, Any]:
     if not isinstance(value, Mapping) or not set(value) <= set(_OWN_SETTINGS):
-        raise ValueError(f"is reserved: `supervisor` is a table that may hold {' and '.join(_OWN_SETTINGS)}")
+        raise ValueError(f"is reserved: `supervisor` is a table that may hold {', '.join(_OWN_SETTINGS)}")
     checked = {}
     for key, setting in value.items():
         try:
@@ -144,7 +151,7 @@ TABLES = ("supervisor", "remove_entries", "disabled_modules", "disable_modules")
 _KNOWN = (*_SETTINGS, *(f"supervisor.{key}" for key in _OWN_SETTINGS))
 _DEFAULTS = {key: default for key, (default, _) in _SETTINGS.items()}
 _ENCODED_DEFAULTS = {
-    key.encode(): encode(Packer(0, True).pack(default, key))
+    key.encode(): encode(PlainPacker(0, True).pack(default, key))
     for key, default in _DEFAULTS.items()
     if default is not None
 }
@@ -173,6 +180,18 @@ def check(settings: Mapping[str, Any]) -> Settings:
             spelling.check_key(key, _KNOWN, given)
     restrictions.check_spelling(given.get("disabled_modules", {}), given.get("remove_entries", {}))
     return _complete(given)
+
+
+def check_limits(limits: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of one call."""
+    if not isinstance(limits, Mapping):
+        raise ConfigError(f"limits must be a mapping, not {type(limits).__name__}")
+    checked: dict[str, Any] = {}
+    for key, value in limits.items():
+        if key not in ("instruction_limit", "time_limit"):
+            raise ConfigError(f"limits may hold instruction_limit and time_limit, not {_brief(key)}")
+        _add(checked, key, value)
+    return checked
 
 
 def revive(pickled: dict[str, Any]) -> Settings:
@@ -205,7 +224,7 @@ def _add(given: dict[str, Any], key: str, value: Any) -> None:
 
 
 def _complete(given: dict[str, Any]) -> Settings:
-    packer = Packer(0, given.get("lua", _DEFAULTS["lua"]) in INTEGER_ENGINES)
+    packer = PlainPacker(0, given.get("lua", _DEFAULTS["lua"]) in INTEGER_ENGINES)
     encoded = dict(_ENCODED_DEFAULTS)
     dotted = {f"{name}.{key}": value for name in TABLES for key, value in given.get(name, {}).items()}
     for key, value in (given | dotted).items():

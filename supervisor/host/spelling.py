@@ -21,6 +21,7 @@ _OTHER_NAMES = {
     "cpu_limit": "max_cpu max_cpu_time max_cpu_seconds cpu_time cpu_time_limit cpu_timeout cpu_seconds rlimit_cpu",
     "output_limit": "max_output max_output_size max_output_bytes",
     "supervisor.file_limit": "file_limit max_file_size file_size_limit rlimit_fsize",
+    "supervisor.call_cpu_limit": "call_cpu_limit cpu_limit_per_call",
     "supervisor.module_roots": "module_roots",
 }
 

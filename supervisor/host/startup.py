@@ -9,7 +9,7 @@ from supervisor import ipc
 from supervisor.data.text import printable
 from supervisor.errors import ConfigError, ConfinementError, TemplateError, warn
 from supervisor.host import grants, restrictions
-from supervisor.host.modules import ModuleFinder
+from supervisor.host.modules import ModuleFinder, Modules
 from supervisor.host.settings import Settings
 from supervisor.templates import plan
 from supervisor.templates.keeps import check_name
@@ -25,12 +25,19 @@ _REPORTED_WALLS = frozenset({"rlimits", "seccomp", "landlock"})
 class Blueprint:
     """All that one sandbox is granted. Making it runs the template's `per_env` callables."""
 
-    def __init__(self, pattern: Pattern, config: Settings, functions: Functions | None) -> None:
-        self._config = config
+    def __init__(
+        self,
+        pattern: Pattern,
+        config: Settings,
+        functions: Functions | None,
+        modules: Modules | None = None,
+        has_on_print: bool = False,
+    ) -> None:
+        self._config, self._has_on_print = config, has_on_print
         settings = config.values
         self.template_name = pattern.description
         self.plugin: ipc.Plugin | None = None  # the daemon sets it
-        self.modules = ModuleFinder(config)
+        self.modules = ModuleFinder(config, modules)
         self.doubts = restrictions.Doubts(settings["disabled_modules"] or (), settings["remove_entries"] or {})
 
         planner = plan.Planner(settings["lua"] in ipc.INTEGER_ENGINES, is_for_a_child=True)
@@ -92,6 +99,7 @@ class Blueprint:
                 settings["cpu_limit"],
                 file_limit if self._writable else 0,
                 self._optional,
+                bool(self._config.own("call_cpu_limit")),
             ),
             ipc.Limits(
                 settings["instruction_limit"],
@@ -99,8 +107,11 @@ class Blueprint:
                 settings["output_limit"],
                 settings["message_limit"],
                 settings["log_limit"],
-                settings["log_level"] == 7,
+                settings["log_level"] == 7 or self._has_on_print,
                 settings["binary"],
+                self._has_on_print,
+                self._config.own("handles"),
+                self._config.own("call_cpu_limit"),
             ),
             self._plan,
             self._host_functions,

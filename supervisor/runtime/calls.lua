@@ -50,17 +50,39 @@ local function report(problem)
   return message, sub(trace, 1, LONGEST_TEXT), concat(names, "\n"), needs_require
 end
 
+local function field(value, key, holder, name)
+  if type(value) ~= "table" and type(value) ~= "userdata" then
+    error("attempt to index a " .. type(value) .. " value ('" .. holder .. "' in '" .. name .. "')", 0)
+  end
+  return value[key]
+end
+
+-- In "a.b:c", c is a method, unless the table a has the very key "b:c".
 function core.call_slowly(name, ...)
-  local value, holder = env, nil
+  local value, holder, object, position = env, nil, nil, 0
   for part in gmatch(name .. ".", "([^.]*)%.") do
-    if type(value) ~= "table" and type(value) ~= "userdata" then
-      error("attempt to index a " .. type(value) .. " value ('" .. holder .. "' in '" .. name .. "')", 0)
+    position = position + #part + 1
+    local owner, method = match(part, "^([^:]+):([^:]+)$")
+    if method and position > #name and (type(value) ~= "table" or rawget(value, part) == nil) then
+      object = field(value, owner, holder, name)
+      value = field(object, method, owner, name)
+    else
+      value, holder = field(value, part, holder, name), part
     end
-    value, holder = value[part], part
   end
   local metatable = real_metatable(value)
-  if type(value) == "function" or metatable and rawget(metatable, "__call") then return value(...) end
-  error("attempt to call a " .. type(value) .. " value (global '" .. name .. "')", 0)
+  if type(value) ~= "function" and not (metatable and rawget(metatable, "__call")) then
+    error("attempt to call a " .. type(value) .. " value (" .. (object and "method" or "global") .. " '" .. name .. "')", 0)
+  end
+  if object then return value(object, ...) end
+  return value(...)
+end
+
+-- For one call with an instruction limit, in a LuaJIT that otherwise has none.
+function core.allow_compiling(is_allowed)
+  if is_allowed then return G.jit.on() end
+  G.jit.off()
+  G.jit.flush()
 end
 
 core.tostring = tostring

@@ -20,13 +20,14 @@ def _as_state_errors(engine: Engine) -> Iterator[None]:
         raise StateError(str(error).encode("latin-1", "replace")[:1000].decode(errors="replace")) from None
 
 
-def capture(engine: Engine, size_limit: int) -> tuple[bytes, list[bytes]]:
+def capture(engine: Engine, size_limit: int, only: list[bytes] | None) -> tuple[bytes, list[bytes]]:
     """The payload of a state file, and notices of what is not in it."""
     payload = bytearray()
     with _as_state_errors(engine):
         notices = engine.lua.table()
+        chosen = None if only is None else engine.lua.table_from(dict.fromkeys(only, True))
         next_chunk = engine.helpers.wrap(engine.helpers.save)
-        while (chunk := next_chunk(notices, engine.limit)) is not None:
+        while (chunk := next_chunk(notices, engine.limit, chosen)) is not None:
             if isinstance(chunk, tuple):
                 payload += stateformat.encode_chunk(chunk[0], chunk[1:])
             if len(payload) > size_limit:

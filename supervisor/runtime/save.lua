@@ -25,7 +25,8 @@ local function step_name(key)
 end
 
 -- The body of a coroutine that yields chunks, each the kinds of its tokens and then their values.
-return function(notices, limit)
+-- `only` is nil, or the set of the globals to save.
+return function(notices, limit, only)
   local env = provided.context.env
   local libraries, unchanged = provided.libraries()
   local places = provided.places(libraries)
@@ -80,7 +81,7 @@ return function(notices, limit)
     local is_env = rawequal(source, env)
     for key, value in next, source do
       if type(key) == "function" then error(path(head) .. ": a function as a key cannot be saved", 0) end
-      if not (is_env and (unchanged[key] or key == VERSION_KEY)) then
+      if not (is_env and (unchanged[key] or key == VERSION_KEY or only and not only[key])) then
         if not SAVED[type(key)] then
           notice("a key that is a " .. (type(key) == "thread" and "coroutine" or type(key)) .. " is not saved", head)
         elseif SAVED[type(value)] then
@@ -117,11 +118,11 @@ return function(notices, limit)
 
   write(env, true)
 
+  local in_globals = only and #with_metatables > 0 and provided.places({ [env] = { false, "_G" } }) or places
   for _, position in next, with_metatables do
     local metatable = real_metatable(queue[position])
-    if not numbers[metatable] and places[metatable] then  -- in a library, or in a module
-      libraries[metatable], notes.links[metatable] = places[metatable], places[metatable]
-    end
+    local place = places[metatable] or in_globals[metatable]  -- in a library or module, or under a global left out
+    if not numbers[metatable] and place then libraries[metatable], notes.links[metatable] = place, place end
     if numbers[metatable] or libraries[metatable] then
       notes.metatables[queue[position]] = metatable
     else
@@ -129,7 +130,18 @@ return function(notices, limit)
     end
   end
   for name in next, provided.startup_names do
-    if type(name) == "string" and rawget(env, name) == nil then notes.removed[name] = true end
+    if type(name) == "string" and rawget(env, name) == nil and (not only or only[name]) then notes.removed[name] = true end
+  end
+  if only then
+    -- A fresh table that belongs to a global left out must not take the data of a saved one. An empty stand-in claims it.
+    for original, place in next, provided.origins do
+      if not numbers[original] then notes.origins[{}] = place end
+    end
+    for name in next, only do
+      local value = rawget(env, name)
+      if type(value) == "function" then notice("a function is not saved", 1, name) end
+      if value == nil and not notes.removed[name] then notice("there is no such global", 1, name) end
+    end
   end
   notes.version = rawget(env, VERSION_KEY) or 0
   if type(notes.version) ~= "number" and type(notes.version) ~= "string" then

@@ -59,7 +59,9 @@ class Server:
     def _build(self, context: Any, start: ipc.Start) -> None:
         builder, helpers, limits = self._engine.builder, self._helpers, start.limits
         helpers.configure(
-            context, limits.instructions, limits.output, limits.message, limits.log, limits.logging, limits.binary
+            context,
+            *(limits.instructions, limits.output, limits.message, limits.log),
+            *(limits.logging, limits.binary, limits.on_print, limits.handles, limits.call_cpu),
         )
         builder.bridge.binary = limits.binary
         for level in start.plan.levels:
@@ -92,7 +94,7 @@ class Server:
     def _state_job(self, request: ipc.Capture | ipc.Restore) -> Generator[tuple[Any, Any], None, ipc.Message]:
         try:
             if isinstance(request, ipc.Capture):
-                return ipc.Data(*preservation.capture(self._engine, request.size_limit), None)
+                return ipc.Data(*preservation.capture(self._engine, request.size_limit, request.only), None)
             notices = yield from preservation.restore(self._engine, request.data, request.is_lua)
             return ipc.Restored(notices is not None, notices or [], None)
         except StateError as error:

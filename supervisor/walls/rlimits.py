@@ -18,6 +18,8 @@ def forbid_dumps() -> None:
 
 def restrict(walls: Walls, mapped: int) -> None:
     """For a process that has `mapped` bytes of address space."""
+    if walls.has_ticks:  # for runtime/core/cpu.c; the kernel rounds this up to its own tick
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0.001, 0.001)
     if walls.address_space:
         lower(resource.RLIMIT_AS, mapped + walls.address_space)
     if walls.cpu_seconds:

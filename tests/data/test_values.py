@@ -128,7 +128,7 @@ def test_an_argument_that_cannot_cross_names_its_place(start):
     for _ in range(60):
         doubling = [doubling, doubling]
     for value, message in (
-        ({"a": [0, {1}]}, "args[0].a[1]: a value of type set"),
+        ({"a": [0, 1j]}, "args[0].a[1]: a value of type complex"),
         (cycle, "args[0].a[0]: a table that contains itself"),
         ({"a": 1, b"a": 2}, "collide"),
         ({None: 1}, "cannot be a key"),

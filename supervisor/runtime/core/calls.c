@@ -36,10 +36,13 @@ Outcome put_error(lua_State *L, bool is_syntax) {
   put_boolean(is_syntax);
   put_string_at(L, error + 1);
   size_t before = outbox.size;
+  bool has_handles = core.has_handles;
+  core.has_handles = false; /* an exception must be able to outlive its sandbox */
   if (!put_values(L, error, 1)) {
     outbox.size = before;
     put_nil();
   }
+  core.has_handles = has_handles;
   put_string_at(L, error + 2);
   put_string_at(L, error + 3);
   put_boolean(lua_toboolean(L, error + 4));
@@ -134,6 +137,16 @@ Outcome execute(lua_State *L, Reader *request, bool is_nested) {
     set_globals(L);
   }
   return run(L, handler, request, count, is_nested, !is_loaded);
+}
+
+/* The fields of an ipc.Invoke. */
+Outcome invoke(lua_State *L, Reader *request, bool is_nested) {
+  int64_t number = take_integer(request);
+  size_t count = take_array(request);
+  int handler = prepare(L, count);
+  if (!handler) return put_overflow();
+  push_function(L, number);
+  return run(L, handler, request, count, is_nested, false);
 }
 
 /* The fields of an ipc.Tend. */

@@ -15,6 +15,7 @@
 /* As in ipc.py. */
 enum { REQUEST_FD = 4, REPLY_FD = 5 };
 enum { CALL = 1, EXECUTE, BATCH, TAKE_OUTPUT, CAPTURE, RESTORE, ANSWER, REFUSAL, BLOCK, TIMER };
+enum { INVOKE = 11, LIMITED, RELEASE, ANSWERS, FUNCTION_EXTENSION = 1 };
 enum {
   RETURNED = 17,
   RAISED,
@@ -36,7 +37,7 @@ enum { TEND = 50, BAD_VALUE };
 enum { MAX_LAST_OUTPUT = 1 << 16, PAGE_BYTES = 1 << 20, SPILL_BYTES = 1 << 20, MOST_IN_A_CALL = 64 << 20 };
 
 /* As in data/values.py. */
-enum { MAX_DEPTH = 200, ELEMENT_SIZE = 16 };
+enum { MAX_DEPTH = 200, ELEMENT_SIZE = 16, MOST_HANDLES = 1 << 16 };
 
 #define UNLIMITED ((int64_t)1 << 62)
 
@@ -44,7 +45,9 @@ enum { MAX_DEPTH = 200, ELEMENT_SIZE = 16 };
 
 typedef struct {
   int64_t instruction_limit, output_limit, message_limit, log_limit; /* UNLIMITED rather than 0 */
-  bool is_logging, is_binary, has_nulls;
+  double call_cpu_limit;
+  bool is_logging, is_binary, has_nulls, has_on_print, has_handles;
+  bool may_compile;                          /* LuaJIT's compiler, whose code meets no hook */
   enum { NOT_BUSY, READING, OWN_WORK } busy; /* finalizers wait, and the host cannot be asked */
   lua_State *asker;                          /* the thread of the latest question that is not yet answered */
   int env, lists, helpers;                   /* references into the registry */
@@ -158,10 +161,10 @@ static inline void memory_check(void) {
 /* meter.c: the count hook */
 
 typedef struct {
-  int64_t used, most; /* by the latest call, and by the costliest */
-  bool is_counting;
-  int overflowed_stacks; /* that have not shrunk since */
-  lua_State *thread;     /* the one that is running */
+  int64_t used, most;                  /* by the latest call, and by the costliest */
+  volatile bool is_counting, is_fresh; /* cpu.c reads them; the latter says that a call has begun since it last did */
+  int overflowed_stacks;               /* that have not shrunk since */
+  lua_State *thread;                   /* the one that is running */
 } Meter;
 
 extern Meter meter;
@@ -172,6 +175,19 @@ lua_State *meter_enter(lua_State *thread);
 void meter_interrupt(void);
 void meter_carry_on(void);
 void meter_note_overflow(void);
+
+/* cpu.c */
+
+void cpu_open(lua_State *L);
+
+/* handles.c */
+
+extern int64_t latest_handle;
+
+void handles_open(lua_State *L);
+int64_t hold_function(lua_State *L, int slot);
+bool push_function(lua_State *L, int64_t number);
+void release_function(lua_State *L, int64_t number);
 
 /* guards.c */
 
@@ -203,6 +219,7 @@ enum { VALUE_OFFSET = FRAME_HEADER + 2 }; /* of the value, in the outbox */
 
 Outcome call_global(lua_State *L, const char *name, size_t size, Reader *arguments, size_t count, bool is_nested);
 Outcome execute(lua_State *L, Reader *request, bool is_nested);
+Outcome invoke(lua_State *L, Reader *request, bool is_nested);
 Outcome call_helper(lua_State *L, Reader *request);
 Outcome put_error(lua_State *L, bool is_syntax);
 void complete_outcome(Outcome outcome);

@@ -8,9 +8,9 @@ static const char MALFORMED[] = "a malformed message";
 static const char NO_STACK[] = "stack overflow (a value from the host does not fit)";
 
 typedef struct {
-  enum { BAD, NIL, BOOLEAN, INTEGER, FLOAT, STRING, ARRAY, MAP } kind;
+  enum { BAD, NIL, BOOLEAN, INTEGER, FLOAT, STRING, ARRAY, MAP, FUNCTION } kind;
   union {
-    int64_t integer; /* of a boolean too */
+    int64_t integer; /* of a boolean or a function too */
     double number;
     size_t size; /* no more than the bytes that are left */
   };
@@ -46,6 +46,8 @@ static Head take_long_head(Reader *reader, int first) {
     memcpy(&head.number, &field, sizeof field);
     return head;
   }
+  if (first == 0xd7 && take_field(reader, 1, &field) && field == FUNCTION_EXTENSION && take_field(reader, 8, &field))
+    return (Head){.kind = FUNCTION, .integer = (int64_t)field};
   if (first == 0xc2 || first == 0xc3) return (Head){.kind = BOOLEAN, .integer = first == 0xc3};
   return (Head){.kind = first == 0xc0 ? NIL : BAD};
 }
@@ -128,6 +130,7 @@ static const char *push_at(lua_State *L, Reader *reader, Head head, int depth) {
   case FLOAT: lua_pushnumber(L, head.number); return NULL;
   case BOOLEAN: lua_pushboolean(L, (int)head.integer); return NULL;
   case NIL: lua_pushnil(L); return NULL;
+  case FUNCTION: return !lua_checkstack(L, 2) ? NO_STACK : push_function(L, head.integer) ? NULL : MALFORMED;
   case ARRAY:
   case MAP:
     if (depth >= MAX_DEPTH) return MALFORMED;

@@ -1,6 +1,6 @@
 /* Lua values into MessagePack, in the outbox. data/bridge.py is the same in Python, and a test holds the two together.
  *
- * Every access is raw and makes no Lua object, so neither a metamethod nor a finalizer runs. */
+ * Every access is raw and makes no step of the collector, so neither a metamethod nor a finalizer runs. */
 #include "core.h"
 
 enum { SHOWN_KEY = 160 }; /* bytes: the 40 characters that a place shows */
@@ -10,8 +10,9 @@ enum { SHOWN_KEY = 160 }; /* bytes: the 40 characters that a place shows */
 
 static struct {
   int64_t room;
-  int position; /* of the value at hand, from 1 */
-  int depth;    /* of the steps that lead from it to the part at hand */
+  int64_t latest_handle; /* before the walk */
+  int position;          /* of the value at hand, from 1 */
+  int depth;             /* of the steps that lead from it to the part at hand */
   struct {
     const void *table;
     int key_slot; /* on the stack; or 0, for an index of a list */
@@ -176,8 +177,18 @@ static bool put_dict(lua_State *L, int slot) {
   return true;
 }
 
+static bool put_function(lua_State *L, int slot) {
+  if (!lua_checkstack(L, 3)) return refuse("stack", T_TABLE);
+  int64_t number = hold_function(L, slot);
+  if (!number) return refuse("handles", T_FUNCTION);
+  put_tagged(0xc9, 8, 4);
+  put_tagged(FUNCTION_EXTENSION, (uint64_t)number, 8);
+  return true;
+}
+
 static bool put_value(lua_State *L, int slot) {
   int type = lua_type(L, slot);
+  if (type == T_FUNCTION && core.has_handles) return put_function(L, slot);
   if (type != T_TABLE) return put_scalar(L, slot, type, "value");
   if (walk.depth >= MAX_DEPTH) return refuse("depth", T_TABLE);
   if (!lua_checkstack(L, 4)) return refuse("stack", T_TABLE);
@@ -192,6 +203,7 @@ bool put_values(lua_State *L, int first, int count) {
   int top = lua_gettop(L);
   walk.room = core.message_limit < LARGEST_VALUE ? core.message_limit : LARGEST_VALUE;
   walk.depth = 0;
+  walk.latest_handle = latest_handle;
   for (walk.position = 1; walk.position <= count; walk.position++) {
     int slot = first + walk.position - 1;
     if (!charge(ELEMENT_SIZE)) return false;
@@ -231,8 +243,10 @@ static void cut_at_a_cycle(void) {
       }
 }
 
-/* An ipc.Fault, for the latest `put_values`. The host puts it into words. */
+/* An ipc.Fault, for the latest `put_values`. The host puts it into words, and never sees the functions before it. */
 void put_refusal(lua_State *L) {
+  for (int64_t number = latest_handle; number > walk.latest_handle && lua_checkstack(L, 3); number--)
+    release_function(L, number);
   cut_at_a_cycle();
   put_array(4);
   put_name(walk.fault);

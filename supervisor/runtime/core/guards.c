@@ -195,7 +195,7 @@ static void guard_finalizers(lua_State *L) {
 
 static lua_CFunction real_jit_on;
 
-static int jit_on(lua_State *L) { return core.instruction_limit == UNLIMITED ? real_jit_on(L) : 0; }
+static int jit_on(lua_State *L) { return core.may_compile ? real_jit_on(L) : 0; }
 
 #else
 

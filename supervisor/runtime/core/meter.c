@@ -26,6 +26,7 @@ static int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
 static void tick(lua_State *L, lua_Debug *unused) {
   (void)unused;
   memory_check();
+  if (core.instruction_limit == UNLIMITED) lua_sethook(L, NULL, 0, 0); /* left from a call that had a limit */
   if (!is_limited()) return;
   if (meter.used >= core.instruction_limit) end_exceeded("instruction_limit");
   int64_t last = lua_gethookcount(L);
@@ -39,6 +40,7 @@ static void tick(lua_State *L, lua_Debug *unused) {
 /* A fresh budget. */
 void meter_begin(lua_State *L) {
   meter.thread = L;
+  meter.is_fresh = true;
   meter.is_counting = true;
   meter.used = 0;
   has_overflowed = meter.overflowed_stacks > 0;

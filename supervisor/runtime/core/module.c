@@ -56,7 +56,8 @@ static int connect(lua_State *L) {
   return 0;
 }
 
-/* configure(env, instruction_limit, output_limit, message_limit, log_limit, is_logging, is_binary) */
+/* configure(env, instruction_limit, output_limit, message_limit, log_limit, is_logging, is_binary, has_on_print,
+ * has_handles, call_cpu_limit) */
 static int configure(lua_State *L) {
   core.env = reference_to(L, 1, T_TABLE);
   core.instruction_limit = check_limit(L, 2);
@@ -65,6 +66,10 @@ static int configure(lua_State *L) {
   core.log_limit = check_limit(L, 5);
   core.is_logging = lua_toboolean(L, 6);
   core.is_binary = lua_toboolean(L, 7);
+  core.has_on_print = lua_toboolean(L, 8);
+  core.has_handles = lua_toboolean(L, 9);
+  core.call_cpu_limit = luaL_checknumber(L, 10);
+  core.may_compile = core.instruction_limit == UNLIMITED;
   return 0;
 }
 
@@ -128,6 +133,8 @@ __attribute__((visibility("default"))) int luaopen_core(lua_State *L) {
   meter.thread = L;
   lua_settop(L, 1);
   guards_open(L);
+  cpu_open(L);
+  handles_open(L);
   lua_createtable(L, 0, 0);
   core.helpers = reference_to(L, 2, T_TABLE);
   set_function(L, "as_builtin", as_builtin);

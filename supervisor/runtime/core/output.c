@@ -110,7 +110,7 @@ static int append(lua_State *L) {
 }
 
 /* Sends the strings in the first `count` slots, cut to size. The first line past log_limit still goes, so that the
- * host can say so. */
+ * host can say so. For `on_print` the line is a question. */
 static void send_line(lua_State *L, int count) {
   if (output.logged > core.log_limit) return;
   int64_t room = core.output_limit <= core.log_limit ? core.output_limit : core.log_limit + 1, cost = -1;
@@ -129,13 +129,15 @@ static void send_line(lua_State *L, int count) {
   }
   store_big_endian(outbox.data + header + 1, (uint64_t)fields, 4);
   output.logged += cost > 1 ? cost : 1;
-  send_message();
+  if (core.has_on_print) converse(L);
+  else send_message();
 }
 
 static int script_print(lua_State *L) {
   int count = core.is_logging ? lua_gettop(L) : 0;
+  if (core.has_on_print) check_not_busy(L);
   memory_check();
-  if (count) {
+  if (count || core.has_on_print) {
     push_table(L, core.env);
     lua_getfield(L, -1, "tostring");
     if (!lua_toboolean(L, -1)) push_helper(L, "tostring");
@@ -151,7 +153,7 @@ static int script_print(lua_State *L) {
     memory_check();
     send_line(L, count);
   }
-  output_drop();
+  if (!core.has_on_print) output_drop();
   return 0;
 }
 

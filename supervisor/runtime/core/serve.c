@@ -74,21 +74,62 @@ static void put_output(void) {
   output_drop();
 }
 
+static int64_t take_tag(Reader *reader) {
+  take_array(reader);
+  return take_integer(reader);
+}
+
+static void allow_compiling(lua_State *L, bool is_allowed) {
+  core.may_compile = is_allowed;
+  push_helper(L, "allow_compiling");
+  lua_pushboolean(L, is_allowed);
+  if (!try_call(L, 1, 0, 0)) end_broken("switching the compiler failed");
+}
+
+/* A request that runs one call. */
+static void serve_call(lua_State *L, int64_t tag, Reader *reader, bool is_nested) {
+  if (tag == CALL) {
+    size_t size;
+    const char *name = take_bytes(reader, &size);
+    complete_outcome(call_global(L, name, size, reader, take_array(reader), is_nested));
+  } else if (tag == EXECUTE) {
+    bool is_startup = take_boolean(reader);
+    Outcome outcome = execute(L, reader, is_nested);
+    if (is_startup) mark_startup(L);
+    complete_outcome(outcome);
+  } else if (tag == INVOKE) {
+    complete_outcome(invoke(L, reader, is_nested));
+  } else {
+    end_broken("a request that is no call");
+  }
+}
+
+/* The fields of an ipc.Limited. */
+static void serve_limited(lua_State *L, Reader *reader) {
+  int64_t usual = core.instruction_limit, limit = take_integer(reader);
+  bool stops_compiling = IS_JIT && core.may_compile && limit > 0;
+  if (stops_compiling) allow_compiling(L, false);
+  core.instruction_limit = limit > 0 ? limit : UNLIMITED;
+  serve_call(L, take_tag(reader), reader, false);
+  core.instruction_limit = usual;
+  if (stops_compiling) allow_compiling(L, true);
+}
+
 /* Serves requests until one is an answer or a refusal. Returns which, with the reader at its field. */
 static int serve_requests(lua_State *L, Reader *reader, bool is_nested) {
   for (;;) {
+    if (is_nested && core.call_cpu_limit > 0) link_rest(); /* spinning would be charged to the call */
     Reader payload = *reader = receive();
-    take_array(reader);
-    int64_t tag = take_integer(reader);
-    if (tag == CALL) {
-      size_t size;
-      const char *name = take_bytes(reader, &size);
-      complete_outcome(call_global(L, name, size, reader, take_array(reader), is_nested));
-    } else if (tag == EXECUTE) {
-      bool is_startup = take_boolean(reader);
-      Outcome outcome = execute(L, reader, is_nested);
-      if (is_startup) mark_startup(L);
-      complete_outcome(outcome);
+    int64_t tag = take_tag(reader);
+    if (tag == RELEASE) {
+      for (size_t count = take_array(reader); count > 0; count--) release_function(L, take_integer(reader));
+      payload = *reader;
+      tag = take_tag(reader);
+    }
+    if (tag == CALL || tag == EXECUTE || tag == INVOKE) {
+      serve_call(L, tag, reader, is_nested);
+    } else if (tag == LIMITED && !is_nested) {
+      serve_limited(L, reader);
     } else if (tag == BATCH) {
       run_batch(L, reader, is_nested);
     } else if (tag == BLOCK && !is_nested) {
@@ -105,7 +146,7 @@ static int serve_requests(lua_State *L, Reader *reader, bool is_nested) {
       put_meters();
     } else if (tag == CAPTURE || (tag == RESTORE && !is_nested)) {
       serve_in_python(L, payload);
-    } else if (is_nested && (tag == ANSWER || tag == REFUSAL)) {
+    } else if (is_nested && (tag == ANSWER || tag == ANSWERS || tag == REFUSAL)) {
       return (int)tag;
     } else {
       end_broken("a request that cannot be served now");
@@ -138,15 +179,17 @@ int converse(lua_State *L) {
   core.asker = L;
   int tag = serve_requests(L, &reader, true);
   core.asker = outer;
+  size_t count = tag == ANSWERS ? take_array(&reader) : 1;
   core.busy = READING;
-  const char *problem = push_values(L, &reader, 1);
+  bool has_room = count <= 1 || (count < INT32_MAX / 2 && lua_checkstack(L, (int)count + 1));
+  const char *problem = has_room ? push_values(L, &reader, count) : "stack overflow (too many results)";
   core.busy = NOT_BUSY;
   if (problem) {
     lua_settop(L, 0);
     push_text(L, problem);
   }
   run_waiting_finalizers(L);
-  return problem || tag == REFUSAL ? lua_error(L) : 1;
+  return problem || tag == REFUSAL ? lua_error(L) : (int)count;
 }
 
 /* ask(number of a host function, ...) */

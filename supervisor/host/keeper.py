@@ -1,0 +1,68 @@
+"""`restart=True`: which session a sandbox has now.
+
+A session serves one child. Its successor takes over its turn, so calls that were waiting keep their order, and each
+finds out only once it has the turn which session is to serve it.
+"""
+
+from collections.abc import Awaitable, Callable
+from typing import Any, Generic, TypeVar
+
+from supervisor.errors import SandboxTerminated
+from supervisor.host import forks
+from supervisor.host.launcher import ChildGone
+from supervisor.host.session import Session
+from supervisor.host.waiting import T
+
+S = TypeVar("S", bound=Session)
+
+
+class Keeper(Generic[S]):
+    def __init__(self, session: S) -> None:
+        self.session = session
+        self.restarts = 0
+        self.may_restart = session.may_restart
+        self._ending: SandboxTerminated | None = None
+
+    async def open(self) -> None:
+        """A sandbox that never started is not started again."""
+        try:
+            await self.session.attend(type(self.session).open)
+        except BaseException:
+            if self.session.is_over:
+                self.give_up(None)
+            raise
+
+    async def run(self, job: Callable[..., Awaitable[T]], *args: Any) -> T:
+        """`job(session, *args)`, for a caller who has the turn. A call from a host function gets no new child."""
+        session = self.session
+        if self.may_restart and not session.jobs:
+            forks.notice()
+            if session.is_over or not session.child.is_waiting():
+                session = await self._restart(session)
+        return await session.attend(job, *args)
+
+    def give_up(self, ending: SandboxTerminated | None) -> S:
+        """From now on no child is started. Returns the last session, for the caller to end. Anyone may."""
+        self._ending, self.may_restart = ending, False
+        session = self.session
+        session.may_restart = False
+        return session
+
+    async def _restart(self, former: S) -> S:
+        if former.is_over:
+            await former.end(None)
+        else:  # and so no call has been told
+            former.logger.warning("restarting a sandbox that ended between calls: %s", await former.end(ChildGone()))
+        self.session = session = former.successor()
+        try:
+            if not self.may_restart:  # `give_up` came meanwhile, and may have seen the former
+                session.may_restart = False
+                session.condemn(self._ending)
+                raise await session.end(None)
+            await session.attend(type(session).open)
+        except BaseException:
+            if self.may_restart:
+                self.session = former  # whose error still says why there is no child
+            raise
+        self.restarts += 1
+        return session
