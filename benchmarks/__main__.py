@@ -3,15 +3,15 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import calls, daemon, growth, layers, report, starts
+from benchmarks import calls, daemon, growth, layers, report, starts, streams
 
 GROUPS = {
     "calls": calls.rows,
     "starts": starts.rows,
     "growth": growth.rows,
     "layers": layers.rows,
-    "daemon": daemon.file_rows,
-    "redis": daemon.redis_rows,
+    "daemon": daemon.rows,
+    "redis": streams.rows,
 }
 
 

@@ -3,16 +3,14 @@
 import asyncio
 import os
 import statistics
-import subprocess
-import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing, contextmanager
 from functools import partial
 from time import perf_counter
 from typing import Any
 
 from benchmarks import peers
-from benchmarks.harness import Figure, Leg, Row, check, each, race
+from benchmarks.harness import Figure, Leg, Row, busy_cores, check, each, race
 from supervisor import AsyncSandbox, Sandbox, templates
 
 _COMPUTE_STEPS = 80_000  # about 900,000 instructions, which the default limit allows
@@ -30,18 +28,6 @@ def _on_one_core(*others: int) -> Iterator[None]:
     yield
     for pid in (0, *others):
         os.sched_setaffinity(pid, cores)
-
-
-@contextmanager
-def _busy_cores() -> Iterator[None]:
-    """As many programs that only compute as there are cores."""
-    command = [sys.executable, "-c", "print(flush=True)\nwhile True: pass"]
-    with ExitStack() as stack:
-        for _ in os.sched_getaffinity(0):
-            program = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE))
-            stack.callback(program.kill)
-            program.stdout.readline()
-        yield
 
 
 def rows(quick: bool) -> Iterator[Row]:
@@ -78,7 +64,7 @@ def _calls(sandbox: Sandbox, child: peers.Multiprocess, monty: Any, rounds: int,
     pair = {name: leg for name, leg in legs("increment", 41, 42).items() if name in ("ours", "multiprocess")}
     with _on_one_core(sandbox.pid, child.process.pid):
         yield race("call, one core", pair, rounds).faster_than("multiprocess", 1, 2)
-    with _busy_cores():
+    with busy_cores():
         yield race("call, cores busy (mean)", pair, rounds, statistics.fmean).faster_than("multiprocess", 1)
 
     lua.globals().host = lambda x: x

@@ -1,213 +1,185 @@
-"""The daemon, on files and on Redis. Times are of whole `luasup serve` processes, start-up included."""
+"""The daemon on files. Rates are of whole `luasup serve --once` processes, start-up included."""
 
 import json
 import os
-import shutil
-import signal
-import socket
-import statistics
+import random
 import subprocess
-import sys
 import tempfile
-import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from time import perf_counter
+from typing import Any, NamedTuple
 
 import psutil
-import redis
-from lupa import lua54
 
-from benchmarks.harness import Figure, Goal, Row, check
-from supervisor.daemon.backend import Commit
-from supervisor.daemon.redis.connection import Connection, Keys
-from supervisor.daemon.redis.streams import RedisLane
+from benchmarks.events import COUNTER, LUASUP, plain_loop, rate, running, wait_for, write_events, write_plugins
+from benchmarks.harness import Figure, Goal, Row, busy_cores, check
 
-COUNTER = """
-counts, total = {}, 0
+ECHO = "function process_message(message) inject_message(message) return 0 end"
+_READER = COUNTER.replace("(message)", "()").replace("message.Fields.status", 'read_message("Fields[status]")')
+_PARSER = r"""
+local match = require("string").match
 function process_message(message)
-  local status = message.Fields.status
-  counts[status], total = (counts[status] or 0) + 1, total + 1
+  local client, time, method, path, status, size =
+    match(message.Payload, '^(%S+) %S+ %S+ %[([^%]]+)%] "(%u+) (%S+)[^"]*" (%d+) (%S+)')
+  if not client then return -1, "not an access log line" end
+  inject_message({
+    client = client, time = time, method = method, path = path, status = tonumber(status), bytes = tonumber(size),
+  })
   return 0
 end
-function timer_event() inject_message({ total = total }) end
 """
-LUASUP = [sys.executable, "-m", "supervisor"]
-_PARTITIONS = 8
 
 
-def _write_events(path: Path, count: int) -> None:
+class _Job(NamedTuple):
+    work: str
+    source: str
+    configs: list[str]
+    must: float | None
+    aim: float | None = None
+    picks: int = 1  # one message in so many
+
+
+_JOBS = [
+    _Job("one counting plugin", COUNTER, [""], 2.5, 4),
+    _Job("one that counts by read_message", _READER, [""], None),
+    _Job("eight counting plugins, each", COUNTER, [""] * 8, 1, 2),
+    _Job("eight that count by read_message, each", _READER, [""] * 8, None),
+    _Job(
+        "eight that pick almost nothing, each",
+        COUNTER,
+        [f"message_matcher = \"Type == 'access' && Fields[path] == '/items/{index}'\"" for index in range(8)],
+        1.5,
+        3,
+        picks=1000,
+    ),
+    _Job("parse a log line and inject it", _PARSER, [""], 1.3, 2),
+]
+
+
+def _write_log(path: Path, count: int) -> None:
     with path.open("w") as file:
         for index in range(count):
-            fields = {
-                "status": (200, 200, 404, 500)[index % 4],
-                "path": f"/items/{index % 1000}",
-                "bytes": index % 9000,
-            }
-            event = {"Id": index, "Type": "access", "Hostname": "web-1", "Fields": fields, "Payload": ""}
-            event["Payload"] = "x" * (199 - len(json.dumps(event)))
-            file.write(json.dumps(event) + "\n")
+            when = f"01/Mar/2026:{index // 3600 % 24:02}:{index // 60 % 60:02}:{index % 60:02} +0000"
+            request = f'"GET /items/{index % 1000} HTTP/1.1" {(200, 200, 404, 500)[index % 4]} {index % 9000}'
+            file.write(f'192.0.2.{index % 250} - - [{when}] {request} "https://example.com/" "curl/8.5.0"\n')
 
 
-def _write_plugins(folder: Path, count: int) -> Path:
-    folder.mkdir()
-    (folder / "counter.lua").write_text(COUNTER)
-    for index in range(count):
-        (folder / f"p{index}.toml").write_text('filename = "counter.lua"')
-    return folder
-
-
-def _plain_loop(events: Path, count: int) -> float:
-    lua = lua54.LuaRuntime()
-    lua.execute(COUNTER)
-    process, table_from = lua.globals().process_message, lua.table_from
-    began = perf_counter()
-    with events.open() as file:
-        for line in file:
-            process(table_from(json.loads(line), recursive=True))
-    took = perf_counter() - began
-    check(lua.globals().total, count)
-    return took
-
-
-def _serve(plugins: Path, events: Path, count: int) -> tuple[float, float]:
+def _serve(job: _Job, folder: Path, count: int) -> tuple[float, float]:
     """Seconds, and the peak RSS in MiB of the daemon's own process."""
-    with tempfile.TemporaryDirectory() as output:
+    is_parser = job.source is _PARSER
+    source = [folder / "log", "--format", "lines"] if is_parser else [folder / str(count)]
+    with tempfile.TemporaryDirectory() as name:
+        plugins, output = write_plugins(Path(name, "plugins"), job.source, job.configs), Path(name, "out")
         began, peak = perf_counter(), 0
-        process = psutil.Popen([*LUASUP, "serve", plugins, "--input", events, "--output", output, "--once"])
+        process = psutil.Popen([*LUASUP, "serve", plugins, "--output", output, "--once", "--input", *source])
         while process.poll() is None:
             with suppress(psutil.Error):
                 peak = max(peak, process.memory_info().rss)
             time.sleep(0.02)
         took = perf_counter() - began
-        results = [json.loads((Path(output) / f"{path.stem}.jsonl").read_text()) for path in plugins.glob("*.toml")]
-        check((process.returncode, results), (0, [{"total": count}] * len(results)))
+        check(process.returncode, 0)
+        for index in range(len(job.configs)):
+            lines = (output / f"p{index}.jsonl").read_bytes().splitlines()
+            last = json.loads(lines[-1])
+            if is_parser:
+                check((len(lines), len(last), last["bytes"]), (count, 6, (count - 1) % 9000))
+            else:
+                check(last, {"total": count // job.picks})
     return took, peak / 2**20
 
 
-def _rate(count: int, seconds: list[float]) -> Figure:
-    return Figure(count / statistics.median(seconds), unit="events/s")
-
-
-def file_rows(quick: bool) -> Iterator[Row]:
+def rows(quick: bool) -> Iterator[Row]:
     count, rounds, crowd = (2000, 1, 5) if quick else (1_000_000, 3, 100)
+    jobs = [job._replace(configs=job.configs[:2]) for job in _JOBS if job.must] if quick else _JOBS
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        one, many = _write_plugins(folder / "one", 1), _write_plugins(folder / "many", crowd)
         for part in (1, 10, 100):
-            _write_events(folder / str(part), count // part)
-        runs = [(_serve(one, folder / "1", count), _plain_loop(folder / "1", count)) for _ in range(rounds)]
-        figures = {
-            "ours": _rate(count, [run[0][0] for run in runs]),
-            "plain loop": _rate(count, [run[1] for run in runs]),
-        }
-        share = figures["ours"].median / figures["plain loop"].median
-        yield Row(f"daemon, {count} events", figures, [Goal("of the plain loop's rate", share, 0.5, 1, is_floor=True)])
+            write_events(folder / str(count // part), count // part)
+        _write_log(folder / "log", count)
+        os.sync()
+        loops, runs = [], {job.work: [] for job in jobs}
+        for _ in range(rounds):
+            loops.append(plain_loop(folder / str(count), count))
+            for job in jobs:
+                runs[job.work].append(_serve(job, folder, count))
+        plain, rates = rate(count, loops), {work: rate(count, [run[0] for run in runs[work]]) for work in runs}
+        for job in jobs:
+            share = rates[job.work].median / plain.median
+            goals = [Goal("times the plain loop's rate", share, job.must, job.aim, is_floor=True)] if job.must else []
+            yield Row(f"daemon, {job.work}", {"ours": rates[job.work], "plain loop": plain}, goals)
 
-        small, large = _serve(one, folder / "10", count // 10)[1], max(run[0][1] for run in runs)
+        for job in jobs[:1] if quick else (jobs[0], jobs[-1]):
+            with busy_cores():
+                crowded = rate(count, [_serve(job, folder, count)[0] for _ in range(rounds)])
+            goal = Goal("of its rate alone", crowded.median / rates[job.work].median, 0.25, None, is_floor=True)
+            yield Row(f"daemon, {job.work}, cores busy", {"ours": crowded}, [goal])
+
+        small, large = _serve(jobs[0], folder, count // 10)[1], max(run[1] for run in runs[jobs[0].work])
         figures = {f"{count // 10} events": Figure(small, unit="MiB"), f"{count} events": Figure(large, unit="MiB")}
         yield Row("daemon's peak RSS", figures, [Goal("times the smaller run", large / small, 1.1, 1, is_floor=False)])
 
-        took, peak = _serve(many, folder / "100", count // 100)
-        figures = {"all plugins": _rate(crowd * count // 100, [took]), "peak RSS": Figure(peak, unit="MiB")}
+        took, peak = _serve(jobs[0]._replace(configs=[""] * crowd), folder, count // 100)
+        figures = {"all plugins": rate(crowd * count // 100, [took]), "peak RSS": Figure(peak, unit="MiB")}
         yield Row(f"daemon, {crowd} plugins", figures)
+        yield from _following(folder, quick)
 
 
-def _wait_for(condition: Callable[[], object]) -> None:
-    give_up = time.monotonic() + 120
-    while not condition():
-        if time.monotonic() > give_up:
-            raise TimeoutError("the benchmark waited too long")
-        time.sleep(0.01)
+def _following(folder: Path, quick: bool) -> Iterator[Row]:
+    source = folder / "quiet" / "input"
+    source.parent.mkdir()
+    with source.open("ab", buffering=0) as file:
+        file.write(b"{}\n")
+        chain = ["", 'supervisor.input = "p0"', 'supervisor.input = "p1"']
+        for length, work in [(1, "from a new line to its output"), (3, "the same through a chain of three")][quick:]:
+            output = folder / f"out{length}"
+            plugins = write_plugins(folder / f"chain{length}", ECHO, chain[:length])
+            with running(*LUASUP, "serve", plugins, "--input", source, "--output", output):
+
+                def lines(path: Path = output / f"p{length - 1}.jsonl") -> int:
+                    return path.read_bytes().count(b"\n") if path.exists() else 0
+
+                yield delay_row(f"daemon, {work}", lambda: file.write(b"{}\n"), lines, quick)
+    if not quick:
+        yield idle_row("daemon", folder, ["--input", source, "--output", folder / "idle"])
 
 
-@contextmanager
-def _process(*command: object) -> Iterator[subprocess.Popen[bytes]]:
-    with subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
-        try:
-            yield process
-        finally:
-            process.kill()
+def delay_row(work: str, append: Callable[[], object], lines: Callable[[], int], quick: bool) -> Row:
+    """The input is not empty to begin with, so the first output shows that the daemon is up."""
+    wait_for(lines)
+    rng, took = random.Random(0), []
+    for _ in range(2 if quick else 40):
+        time.sleep(rng.uniform(0.05, 0.3))
+        before, began = lines(), perf_counter()
+        append()
+        wait_for(lambda before=before: lines() > before, pause=0.001)
+        took.append(perf_counter() - began)
+    figure = Figure.of(took)
+    return Row(work, {"ours": figure}, [Goal("s", figure.median / 1e6, 0.1, None, is_floor=False)])
 
 
-def redis_rows(quick: bool) -> Iterator[Row]:
-    if not shutil.which("redis-server"):
-        if os.environ.get("CI"):
-            raise AssertionError("redis-server is not installed")
-        print("redis-server is not installed, so its rows are left out", file=sys.stderr)
-        return
-    count, lease = (2000, 1) if quick else (400_000, 5)
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    options = f"--bind 127.0.0.1 --port {port} --appendonly yes --appendfsync always --auto-aof-rewrite-percentage 0"
-    with tempfile.TemporaryDirectory() as name, _process("redis-server", *options.split(), "--save", "", "--dir", name):
-        folder, client = Path(name), redis.Redis(port=port)
-        _wait_for(lambda: _is_up(client))
-        where = ["--redis", f"redis://127.0.0.1:{port}", "--stream", "s", "--partitions", str(_PARTITIONS)]
-        _write_events(folder / "events", count)
-        subprocess.run(
-            [*LUASUP, "feed", folder / "events", *where, "--key", "Id"], check=True, stdout=subprocess.DEVNULL
+def idle_row(kind: str, folder: Path, where: list[Any]) -> Row:
+    """Of the daemon and all its children, over long enough to take in all that it does now and then."""
+    count, seconds = 50, 20
+    plugins = write_plugins(folder / "fifty", COUNTER, [""] * count)
+    with running(*LUASUP, "serve", plugins, *where) as process:
+        daemon = psutil.Process(process.pid)
+        wait_for(lambda: len(daemon.children(recursive=True)) > count, pause=0.2)
+        time.sleep(3)
+        family = [daemon, *daemon.children(recursive=True)]
+
+        def cpu() -> float:
+            return sum(sum(member.cpu_times()[:2]) for member in family)
+
+        before = cpu()
+        time.sleep(seconds)
+        share = 100 * (cpu() - before) / seconds
+        status = subprocess.run(
+            [*LUASUP, "status", "--json", *(where if kind == "Redis" else where[-1:])], capture_output=True
         )
-        serve = [*LUASUP, "serve", _write_plugins(folder / "one", 1), *where, "--lease", lease]
-
-        figures = {}
-        for daemons in (1, 2):
-            for key in client.keys("{*"):
-                client.delete(key)
-            cpu, began = _redis_cpu(client), perf_counter()
-            processes = [
-                subprocess.Popen([*map(str, serve), "--once"], stderr=subprocess.DEVNULL) for _ in range(daemons)
-            ]
-            check([process.wait() for process in processes], [0] * daemons)
-            figures[f"{daemons} daemon{'s' * (daemons > 1)}"] = _rate(count, [perf_counter() - began])
-            figures["Redis CPU for each event read"] = Figure((_redis_cpu(client) - cpu) / count * 1e6)
-            totals = [entry[b"data"] for key in client.keys("*:out:p0") for _, entry in client.xrange(key)]
-            check(sum(json.loads(total)["total"] for total in totals), count)
-        yield Row(f"Redis, {count} events", dict(sorted(figures.items())))
-
-        def owners() -> set[bytes]:
-            leases = client.mget([f"{{s:{partition}}}:lease" for partition in range(_PARTITIONS)])
-            return {token.partition(b":")[0] for token in leases} if all(leases) else set()
-
-        with _process(*serve) as doomed, _process(*serve):
-            _wait_for(lambda: len(owners()) == 2)
-            doomed.send_signal(signal.SIGKILL)
-            began = perf_counter()
-            _wait_for(lambda: len(owners()) == 1)
-            yield Row(f"Redis takeover, {lease} s lease", {"ours": Figure(perf_counter() - began, unit="s")})
-        yield _commit_cost(client, port, 5 if quick else 200)
-
-
-def _is_up(client: redis.Redis) -> bool:
-    try:
-        return bool(client.ping())
-    except redis.ConnectionError:
-        return False
-
-
-def _redis_cpu(client: redis.Redis) -> float:
-    used = client.info("cpu")
-    return float(used["used_cpu_sys"] + used["used_cpu_user"])
-
-
-def _commit_cost(client: redis.Redis, port: int, count: int) -> Row:
-    keys, figures = Keys("cost", 0), {}
-    client.set(keys.lease, "token")
-    lane = RedisLane(Connection(f"redis://127.0.0.1:{port}"), keys, "p", "token", threading.Event())
-    progress, _ = lane.load()
-    for label, state, lines in (
-        ("1 KiB state", 1 << 10, 0),
-        ("1 MiB state", 1 << 20, 0),
-        ("1000 lines", 1 << 10, 1000),
-    ):
-        commit, took, cpu = Commit(progress, os.urandom(state), [b"x" * 200] * lines, []), [], _redis_cpu(client)
-        for _ in range(count):
-            began = perf_counter()
-            lane.commit(commit)
-            took.append(perf_counter() - began)
-        figures[label] = Figure.of(took)
-        figures[f"{label}, Redis CPU"] = Figure((_redis_cpu(client) - cpu) / count * 1e6)
-        check((client.hget(keys.state("p"), "state"), client.xlen(keys.output("p"))), (commit.state, lines * count))
-    return Row("Redis commit, synced", figures)
+        running_now = [each["condition"] for each in json.loads(status.stdout)["plugins"]].count("running")
+        check(running_now, count)
+    goal = Goal("% of a core", share, 1, None, is_floor=False)
+    return Row(f"{kind}, {count} idle plugins", {"ours": Figure(share, unit="% of a core")}, [goal])

@@ -1,7 +1,11 @@
 """Times several legs in turns, so that a change in the machine's speed falls on all of them."""
 
+import os
 import statistics
-from collections.abc import Callable
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any
@@ -81,3 +85,15 @@ def race(work: str, legs: dict[str, Leg], rounds: int, average: Average = statis
             seconds = leg()
             took[name] += seconds if number else []
     return Row(work, {name: Figure.of(seconds, average) for name, seconds in took.items()})
+
+
+@contextmanager
+def busy_cores() -> Iterator[None]:
+    """As many programs that only compute as there are cores."""
+    command = [sys.executable, "-c", "print(flush=True)\nwhile True: pass"]
+    with ExitStack() as stack:
+        for _ in os.sched_getaffinity(0):
+            program = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE))
+            stack.callback(program.kill)
+            program.stdout.readline()
+        yield

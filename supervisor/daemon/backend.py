@@ -1,15 +1,16 @@
 """What supervision needs of the place where input comes from and commits go to: files and SQLite, or Redis."""
 
 import threading
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import msgspec
 
 from supervisor import StateError
+from supervisor.daemon.chunks import Chunk, Position
 
-Position = dict[str, Any]  # only its backend looks inside
+MOST_PATIENCE = 10.0  # seconds after which an idle plugin reads, though nothing has told of new input
 
 
 class StoreError(StateError):
@@ -36,6 +37,16 @@ class Progress(msgspec.Struct):
     payload: bytes = b""  # what add_to_payload had gathered
     stopped_version: str | None = None  # the version of the plugin that asked to stop
     finished_version: str | None = None  # the version whose final timer is the last thing that ran
+    input: str = ""  # the plugin in whose output `position` is; "" for the daemon's own input
+    parked: dict[str, Position] = {}  # where it left each input that it had before
+    is_private: bool = False  # its output may hold what was read under a grant, now or ever
+    written: int = 0  # bytes of output, on files; see files/journal.py
+
+    def reading(self, source: str, start: Callable[[], Position]) -> "Progress":
+        """With `source` as its input: where it left that, or else at the start."""
+        parked = self.parked | {self.input: self.position}
+        position = parked.pop(source, None) or start()
+        return msgspec.structs.replace(self, position=position, input=source, parked=parked)
 
 
 class Status(msgspec.Struct):
@@ -57,45 +68,37 @@ class Status(msgspec.Struct):
 
 
 ACTIVE_CONDITIONS = ("starting", "running", "restarting", "waiting")  # true only while a daemon runs
+HALTED_CONDITIONS = ("failed", "stopped", "removed", "paused")
 
 
 @dataclass
 class Commit:
     progress: Progress
     state: bytes | None  # None leaves the stored state as it is
-    output: list[bytes]
+    output: list[bytes]  # each a line, or several with line ends between them
     rejected: list[bytes]
     keep_former_state: bool = False
-
-
-class Chunk(Protocol):
-    """Consecutive entries of the input. One that is longer than the limit comes cut short, but still too long."""
-
-    @property
-    def lines(self) -> Sequence[bytes]: ...
-
-    @property
-    def gap(self) -> str | None:
-        """What vanished just before these."""
-
-    def after(self, count: int) -> Position:
-        """The position once the first `count` lines are done."""
-
-    def where(self, index: int) -> dict[str, Any]:
-        """Where a line is, for people."""
-
-    def identity(self, index: int) -> Hashable:
-        """The same whenever this line is read again."""
 
 
 class Lane(Protocol):
     """One plugin's view of one partition. One thread uses it."""
 
-    def load(self) -> tuple[Progress, bytes | None]:
-        """The last commit, or a start if there is none. Reading goes on from there."""
+    bell: threading.Event  # is set when there may be new input; the worker may set it too, and clears it
+
+    def load(self, source: str | None = None) -> tuple[Progress, bytes | None]:
+        """The last commit, or a start if there is none. Reading goes on from there.
+
+        `source` is a `Progress.input` to change to.
+        """
 
     def read(self, line_limit: int) -> Chunk | None:
         """The next entries, or None if there are none for now. May raise Unreadable."""
+
+    def patience(self) -> float:
+        """After a read that found nothing: how long to wait for the bell. 0 if it cannot be relied on just now."""
+
+    def is_input_private(self) -> bool:
+        """See `Progress.is_private`. The answer covers all that has been read."""
 
     def pause(self) -> bool:
         """Called again and again while all is committed and no more is wanted, so that no input is held for it.

@@ -4,7 +4,6 @@ import hashlib
 import itertools
 import logging
 import os
-import re
 import stat
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -13,14 +12,14 @@ from pathlib import Path
 from time import monotonic
 from typing import Any
 
-from supervisor import Config, ConfigError, SandboxError, templates
-from supervisor.daemon import matcher, notices
+from supervisor import Config, ConfigError, SandboxError, ipc, templates
+from supervisor.daemon import chains, matcher, notices
 from supervisor.daemon.configs import ConfigReader, Reading
 from supervisor.daemon.policy import PATH_GRANTS, Policy, check_number, folder_of, is_within
+from supervisor.host.settings import PLUGIN_NAME
 from supervisor.templates.lookup import find_template
 
 _log = logging.getLogger("supervisor.daemon")
-_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,99}")
 _LARGEST_CONFIG, _LARGEST_SCRIPT = 256 << 10, 16 << 20
 _MOST_MODULES = 2000
 _SHORTEST_TICK = 0.01
@@ -38,9 +37,18 @@ class Spec:
     source: bytes = field(compare=False, repr=False)
     template: templates.Template = field(compare=False)
     config: Config = field(compare=False)
-    matcher: dict[str, Any] = field(compare=False)
+    matcher: ipc.Matcher = field(compare=False)
     places: str = ""  # the paths in its config, which change if the plugin folder is a link that is swapped
     warner: notices.Warner = field(default_factory=notices.Warner, compare=False)
+
+    @property
+    def input(self) -> str:
+        """The plugin whose output it reads; "" for the daemon's own input."""
+        return self.config["supervisor.input"] or ""
+
+    @property
+    def has_grants(self) -> bool:
+        return any(self.config[key] for key in ("cpath", "allow_read", "allow_write"))
 
 
 @dataclass(frozen=True)
@@ -94,22 +102,32 @@ class Catalog:
         for path in paths:
             if path.suffix in (".cfg", ".toml") and os.path.realpath(path) not in ignored:
                 files.setdefault(path.stem, []).append(path)
-        misnamed = [name for name in files if not _NAME.fullmatch(name)]
+        misnamed = [name for name in files if not PLUGIN_NAME.fullmatch(name)]
         for name in set(misnamed) - set(self.misnamed):
             _log.error("%r cannot be a plugin's name: use up to 100 letters, digits, and _ . -", name)
         self.misnamed = misnamed
         self._configs.keep_only({path.name for path in paths})
-        self._memories = {name: self._memories.get(name) or _Memory() for name in files if _NAME.fullmatch(name)}
+        self._memories = {name: self._memories.get(name) or _Memory() for name in files if PLUGIN_NAME.fullmatch(name)}
         for name, memory in self._memories.items():
             try:
                 memory.entry = self._load(name, files[name], memory, wait)
             except (SandboxError, OSError, ValueError) as error:
                 memory.entry = Broken(name, str(error))
         self._warn_of_strays([path for path in paths if path.suffix == ".lua"])
-        return {name: memory.entry for name, memory in self._memories.items() if memory.entry}
+        return self._linked({name: memory.entry for name, memory in self._memories.items() if memory.entry})
 
     def forget_failures(self) -> None:
         self._configs.forget_failures()
+
+    def _linked(self, entries: dict[str, Entry]) -> dict[str, Entry]:
+        specs = {name: entry for name, entry in entries.items() if isinstance(entry, Spec)}
+        inputs = dict.fromkeys(entries, "") | {name: spec.input for name, spec in specs.items()}
+        readers = [name for name in specs if inputs[name]]
+        granted = {name for name, spec in specs.items() if readers and spec.has_grants}
+        for name in readers:
+            if fault := chains.fault_in_chain(name, inputs, granted, self._policy):
+                entries[name] = Broken(name, fault)
+        return entries
 
     def _load(self, name: str, paths: list[Path], memory: _Memory, wait: bool) -> Entry | None:
         """None if the script that it ran has been removed."""
@@ -154,7 +172,13 @@ class Catalog:
         memory.filename = str((texts | self._policy.defaults | reading.settings)["filename"])
         settled = self._policy.settle(reading.settings, self.home)
         if memory.settled is None or memory.settled[0] != settled:
-            memory.settled = settled, Config(**{"ticker_interval": 0, "preserve_data": True, **texts, **settled})
+            facts = {
+                "Logger": f"analysis.{name}",
+                "Hostname": os.uname().nodename,
+                "Pid": os.getpid(),
+            }  # as Hindsight's
+            usual: dict[str, Any] = {"ticker_interval": 0, "preserve_data": True, **texts, **facts}
+            memory.settled = settled, Config(**usual | settled)
         config = memory.settled[1]
         for key in texts:
             if not isinstance(config[key], str):

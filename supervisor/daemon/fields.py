@@ -1,4 +1,4 @@
-"""How a name such as `user.id` or `Fields["user agent"]` finds a value in a message. plugin.lua has the same rules."""
+"""How a name such as `user.id` or `Fields["user agent"]` finds a value in a message. The child has the same rules."""
 
 import re
 from typing import Any

@@ -3,7 +3,8 @@
 import logging
 from time import monotonic
 
-from supervisor.daemon.backend import Chunk, Lane, Unreadable
+from supervisor.daemon.backend import Lane, Unreadable
+from supervisor.daemon.chunks import Chunk
 from supervisor.daemon.reporter import Reporter
 
 _PATIENCE_SECONDS = 1.0  # a rotation can leave a new file unreadable for a moment

@@ -3,13 +3,16 @@
 import logging
 from typing import Any
 
-from supervisor.daemon.backend import Chunk, Commit, Progress
-from supervisor.daemon.messages import Decoded
-from supervisor.daemon.plugin import DONE, NOT_RUN, UNMATCHED, Fault, Plugin, json_line
+from supervisor.daemon.backend import Commit, Progress
+from supervisor.daemon.catalog import Spec
+from supervisor.daemon.chunks import Chunk
+from supervisor.daemon.plugin import json_line
 from supervisor.daemon.quota import LINE_OVERHEAD
+from supervisor.daemon.reasons import reason_of
 from supervisor.daemon.reporter import Reporter
 from supervisor.daemon.tally import FAILURE, GAP, REJECTION, Tally
 from supervisor.data.text import printable
+from supervisor.host.blocks import Digest, Fate
 
 _QUOTED_BYTES = 4096
 
@@ -18,54 +21,44 @@ class Ledger:
     def __init__(self, progress: Progress, reporter: Reporter) -> None:
         self.progress = progress
         self.is_dirty = False
-        self._reporter, self._tally, self._bytes = reporter, Tally(), 0
+        self._reporter, self._tally = reporter, Tally()
+        self._bytes = self.lines = 0  # of new output and rejections
         self._output: list[bytes] = []
         self._rejected: list[bytes] = []
 
     @property
     def memory(self) -> int:
-        """About what Python spends on holding the new lines."""
-        return self._bytes + 100 * (len(self._output) + len(self._rejected))
+        """About what Python spends on the new lines, at the most."""
+        return self._bytes + 100 * self.lines
 
     @property
     def size(self) -> int:
         """The most that the new lines will take once they are stored."""
-        return self._bytes + LINE_OVERHEAD * (len(self._output) + len(self._rejected))
+        return self._bytes + LINE_OVERHEAD * self.lines
 
-    def enter_batch(self, chunk: Chunk, end: int, decoded: Decoded, outcomes: list[Any], plugin: Plugin) -> int:
-        """Account for the lines before `end`, and return how far the plugin got with them."""
-        _, indexes, problems = decoded
-        progress, call, errors = self.progress, 0, 0
-        for index, outcome in zip(indexes, outcomes, strict=True):
-            if outcome == NOT_RUN and index > indexes[0]:
-                end = index
-                break
-            if type(outcome) is Fault and not outcome.has_run:
-                problems[index] = outcome.reason
-                continue
-            call += 1
-            if outcome == UNMATCHED:
-                continue
-            progress.messages += 1
-            if outcome != DONE:
-                if isinstance(outcome, Fault):
-                    problems[index] = outcome.reason
-                    errors += 1
-                    continue
-                if outcome[0]:
-                    progress.stopped_version = plugin.spec.version
-                    self._reporter.complain(logging.WARNING, "stopped itself", outcome[1])
-                else:
-                    self.note_failure(self._place(FAILURE, chunk, index), outcome[1])
-            if call in plugin.injections:
-                self.emit(plugin.injections[call])
-        rejected = sorted(index for index in problems if index < end)
-        for index in rejected:
-            self._reject(chunk, index, problems[index], plugin.spec.config["input_limit"])
-        self._tally.messages += call
-        self._tally.other_lines += len(rejected) - errors
-        self.advance(chunk, end)
-        return end
+    def enter_block(self, chunk: Chunk, first: int, digest: Digest, spec: Spec) -> None:
+        """Account for what the plugin made of the lines from `first` on."""
+        for note in digest.notes:
+            index = first + note.line
+            reason = reason_of(note, chunk.lines[index], spec)
+            if note.fate == Fate.HAS_STOPPED:
+                self.progress.stopped_version = spec.version
+                self._reporter.complain(logging.WARNING, "stopped itself", reason)
+            elif note.fate == Fate.HAS_FAILED:
+                self._note_failure(self._place(FAILURE, chunk, index), reason)
+            else:
+                self._reject(chunk, index, reason, spec.config["input_limit"])
+                self._tally.other_lines += note.fate < Fate.HAS_RAISED
+        self.progress.messages += digest.matched
+        self._tally.messages += digest.matched + digest.unmatched
+        self._emit(digest)
+        self.advance(chunk, first + digest.done)
+
+    def enter_timer(self, digest: Digest, spec: Spec) -> None:
+        for note in digest.notes:
+            self._note_failure("timer_event raised", reason_of(note, b"", spec))
+        self._emit(digest)
+        self.touch()
 
     def advance(self, chunk: Chunk, count: int) -> None:
         self.progress.position = chunk.after(count)
@@ -74,16 +67,6 @@ class Ledger:
     def touch(self) -> None:
         """Something has run that the next commit must hold."""
         self.is_dirty, self.progress.finished_version = True, None
-
-    def emit(self, lines: list[bytes]) -> None:
-        self._output += lines
-        self.progress.injected += len(lines)
-        self._bytes += sum(map(len, lines))
-
-    def note_failure(self, place: str, reason: str) -> None:
-        self.progress.failures += 1
-        self._reporter.note_error(reason)
-        self._tally.note(FAILURE, f"{place}: {reason}")
 
     def skip(self, chunk: Chunk, index: int, reason: str, limit: int) -> None:
         """Reject a message without running it."""
@@ -104,7 +87,19 @@ class Ledger:
 
     def note_commit(self) -> None:
         self._reporter.show_tally(self._tally)
-        self._output, self._rejected, self._tally, self._bytes, self.is_dirty = [], [], Tally(), 0, False
+        self._output, self._rejected, self._tally, self.is_dirty = [], [], Tally(), False
+        self._bytes = self.lines = 0
+
+    def _emit(self, digest: Digest) -> None:
+        if digest.injected:
+            self._output.append(digest.lines)
+            self.progress.injected += digest.injected
+            self._bytes, self.lines = self._bytes + len(digest.lines), self.lines + digest.injected
+
+    def _note_failure(self, place: str, reason: str) -> None:
+        self.progress.failures += 1
+        self._reporter.note_error(reason)
+        self._tally.note(FAILURE, f"{place}: {reason}")
 
     def _reject(self, chunk: Chunk, index: int, reason: str, limit: int) -> None:
         line = chunk.lines[index].removesuffix(b"\r")
@@ -117,7 +112,7 @@ class Ledger:
 
     def _record(self, record: dict[str, Any]) -> None:
         self._rejected.append(json_line(record))
-        self._bytes += len(self._rejected[-1])
+        self._bytes, self.lines = self._bytes + len(self._rejected[-1]), self.lines + 1
         self._reporter.note_error(record["reason"])
 
     def _place(self, kind: str, chunk: Chunk, index: int) -> str:

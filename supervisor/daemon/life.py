@@ -7,12 +7,14 @@ only time.
 
 from dataclasses import dataclass, field
 from itertools import accumulate, islice
+from math import inf
 from time import monotonic
 
-from supervisor import ConfinementError, LuaError, SandboxError, SandboxTerminated
-from supervisor.daemon import messages, notices
-from supervisor.daemon.backend import Chunk, Lane, Progress
+from supervisor import ConfinementError, SandboxError, SandboxTerminated
+from supervisor.daemon import notices
+from supervisor.daemon.backend import Lane, Progress
 from supervisor.daemon.catalog import Spec
+from supervisor.daemon.chunks import Chunk
 from supervisor.daemon.intake import Intake
 from supervisor.daemon.ledger import Ledger
 from supervisor.daemon.pacing import CommitPace, Ticker
@@ -71,6 +73,7 @@ class Life:
     def begin_version(self) -> None:
         self._post.reporter.status.condition = "running"
         self._pace = CommitPace()
+        self.ledger.progress.is_private |= self.plugin.spec.has_grants
         self._post.ticker.set(self.plugin.spec.config["ticker_interval"] if self.plugin.has_timer else 0)
         if self.plugin.dropped_state:
             self.commit(keep_former_state=True)
@@ -85,7 +88,7 @@ class Life:
 
     def process(self, chunk: Chunk, first: int) -> int:
         """Work on the lines from `first` on, and return how far that got."""
-        suspects, end = self._post.suspects, len(chunk.lines)
+        suspects, end = self._post.suspects, chunk.count
         suspect = suspects.next_in(chunk, first)
         if suspect > first or suspect == end:
             reached = self._run(chunk, first, suspect)
@@ -105,14 +108,11 @@ class Life:
         if ledger.is_dirty and (shutdown or restarts.timer_deaths):
             self.commit()
         try:
-            ledger.emit(self.plugin.timer(shutdown))
-        except LuaError as error:
-            ledger.note_failure("timer_event raised", describe(error, self.plugin.spec.filename))
+            ledger.enter_timer(self.plugin.timer(shutdown), self.plugin.spec)
         except SandboxTerminated:
             restarts.note_timer(has_died=True)
             raise
         restarts.note_timer(has_died=False)
-        ledger.touch()
 
     def finish(self, again: bool) -> None:
         """Fire the final timer. Unless `again`, not if it was the last thing committed: exactly once holds for it."""
@@ -125,8 +125,12 @@ class Life:
         if self.ledger.is_dirty:
             self.commit()
 
-    def commit_if_due(self) -> None:
-        if self.ledger.is_dirty and (self._pace.is_due() or self.ledger.memory > ENOUGH_TO_COMMIT):
+    def seconds_to_commit(self, is_idle: bool) -> float:
+        ledger = self.ledger
+        return self._pace.seconds_left(is_idle, ledger.lines > 0) if ledger.is_dirty else inf
+
+    def commit_if_due(self, is_idle: bool) -> None:
+        if self.seconds_to_commit(is_idle) <= 0 or self.ledger.memory > ENOUGH_TO_COMMIT:
             self.commit()
 
     def commit(self, keep_former_state: bool = False) -> bytes | None:
@@ -140,7 +144,7 @@ class Life:
         self._post.quota.note_commit(size)
         if self._has_succeeded:
             self._post.restarts.note_progress()
-        self._pace.note_commit(began)
+        self._pace.note_commit(began, has_lines=size > 0)
         reporter.show_usage(self.plugin.sandbox.usage)
         reporter.show_progress(self.ledger.progress)
         reporter.send(now=True)
@@ -152,10 +156,11 @@ class Life:
 
     def _start(self, spec: Spec, state: bytes | None) -> Plugin:
         kept = state if spec.config["preserve_data"] else None
+        is_json = self._post.is_json or bool(spec.input)
         warnings: list[str] = []  # some slips in a config show only beside its template
         try:
             with notices.gathering(warnings):
-                return Plugin(spec, kept, self.ledger.progress.payload, self._post.reporter.log)
+                return Plugin(spec, kept, self.ledger.progress.payload, self._post.reporter.log, is_json)
         except SandboxError as error:
             if isinstance(error, ConfinementError) or is_outside_kill(error):
                 raise
@@ -168,15 +173,18 @@ class Life:
 
     def _run(self, chunk: Chunk, first: int, end: int) -> int:
         share = self._room() / 2  # one for injections and one for rejections, so only the last message can overshoot
-        if self._post.quota.limit:
+        if len(chunk.data) + _REJECTION_BYTES * (end - first) >= share:
             worst = accumulate(len(line) + _REJECTION_BYTES for line in islice(chunk.lines, first, end))
             end = next((index for index, size in enumerate(worst, first + 1) if size >= share), end)
-        decoded = messages.decode(chunk.lines[first:end], first, self._post.is_json, self.plugin.spec.config)
+        if first == end:
+            self.ledger.advance(chunk, end)
+            return end
         try:
-            outcomes = self.plugin.process(decoded.messages, share) if decoded.messages else []
+            digest = self.plugin.process(chunk.block(first, end), share)
         except SandboxTerminated as error:
             if error.index is not None and not is_outside_kill(error):
-                self._post.suspects.blame(chunk, decoded.indexes[error.index], describe(error))
+                self._post.suspects.blame(chunk, first + error.index, describe(error))
             raise
-        self._has_succeeded |= bool(outcomes)
-        return self.ledger.enter_batch(chunk, end, decoded, outcomes, self.plugin)
+        self._has_succeeded |= digest.matched + digest.unmatched > 0
+        self.ledger.enter_block(chunk, first, digest, self.plugin.spec)
+        return first + digest.done

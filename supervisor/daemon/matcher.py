@@ -1,14 +1,10 @@
-"""Parses a `message_matcher` into plain data, which plugin.lua evaluates. No part of it ever becomes Lua source.
+"""Compiles a `message_matcher` into plain data, which runtime/core/matcher.c runs. No part of it becomes Lua source."""
 
-A node is `{"op": "const", "value": v}`, `{"op": "&&" | "||", "terms": [...]}`, or a comparison
-`{"op": "==", "key": "Type", "in_fields": False, "value": v}`, where NIL is an absent value. One whose pattern is
-to be taken literally also has `"is_literal": True`.
-"""
-
+import json
 import re
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
-from supervisor import ConfigError
+from supervisor import ConfigError, ipc
 from supervisor.daemon.fields import QUOTED, plain_key, unquote
 
 LONGEST, DEEPEST = 8192, 32
@@ -24,21 +20,56 @@ _TOKEN = re.compile(
     re.VERBOSE | re.DOTALL | re.ASCII,
 )
 _CONSTANTS = {"TRUE": True, "FALSE": False, "NIL": None}
-_COMPARISONS = ("==", "!=", "<", "<=", ">", ">=", "=~", "!~")
+_LESS, _EQUAL, _GREATER, _UNORDERED, _FOUND, _NOT_FOUND, _LITERAL = (1 << bit for bit in range(7))
+_COMPARISONS = {
+    "==": _EQUAL,
+    "!=": _LESS | _GREATER | _UNORDERED,
+    "<": _LESS,
+    "<=": _LESS | _EQUAL,
+    ">": _GREATER,
+    ">=": _GREATER | _EQUAL,
+    "=~": _FOUND,
+    "!~": _NOT_FOUND,
+}
 _SET = r"\[\^?+(?:%.|[^%])(?:%.|[^\]%])*+\]"
 _PATTERN_ITEM = re.compile(rf"%b..|%f{_SET}|%[^bf]|{_SET}|[^%\[]", re.DOTALL)
 
-Node = dict[str, Any]
+
+class _Joined(NamedTuple):
+    is_conjunction: bool
+    terms: "list[_Node]"
 
 
-def parse(text: str) -> Node:
+_Node = bool | ipc.Comparison | _Joined
+
+
+def parse(text: str) -> ipc.Matcher:
     if len(text) > LONGEST:
         raise ConfigError(f"message_matcher is longer than {LONGEST} characters")
     parser = _Parser(text)
     node = parser.alternatives(0)
     if parser.kind != "end":
         parser.fail("&&, || or the end")
-    return node
+    backwards: list[ipc.Comparison] = []
+    first = _lay_out(node, 0, -1, backwards)
+    count = len(backwards)
+    for comparison in backwards:
+        comparison.if_true, comparison.if_false = count - comparison.if_true, count - comparison.if_false
+    return ipc.Matcher(count - first, backwards[::-1])
+
+
+def _lay_out(node: _Node, if_true: int, if_false: int, backwards: list[ipc.Comparison]) -> int:
+    """Returns where it begins. Places count back from the end, where 0 accepts the message and -1 refuses it."""
+    if isinstance(node, bool):
+        return if_true if node else if_false
+    if isinstance(node, ipc.Comparison):
+        node.if_true, node.if_false = if_true, if_false
+        backwards.append(node)
+        return len(backwards)
+    for term in reversed(node.terms):
+        start = _lay_out(term, if_true, if_false, backwards)
+        if_true, if_false = (start, if_false) if node.is_conjunction else (if_true, start)
+    return start
 
 
 class _Parser:
@@ -46,19 +77,19 @@ class _Parser:
         self._text, self._end = text, 0
         self._advance()
 
-    def alternatives(self, depth: int) -> Node:
+    def alternatives(self, depth: int) -> _Node:
         groups = [[self._term(depth)]]
         while self.kind == "sign" and self._token in ("&&", "||"):
             if self._advance() == "||":
                 groups.append([])
             groups[-1].append(self._term(depth))
-        return _joined("||", [_joined("&&", terms) for terms in groups])
+        return _Joined(False, [_Joined(True, terms) for terms in groups])
 
     def fail(self, expected: str) -> NoReturn:
         found = repr(self._text[self._start : self._start + 20]) if self.kind != "end" else "the end"
         raise ConfigError(f"message_matcher: expected {expected} at column {self._start + 1}, found {found}")
 
-    def _term(self, depth: int) -> Node:
+    def _term(self, depth: int) -> _Node:
         if (self.kind, self._token) == ("sign", "("):
             if depth == DEEPEST:
                 raise ConfigError(f"message_matcher has parentheses more than {DEEPEST} deep")
@@ -69,19 +100,19 @@ class _Parser:
             self._advance()
             return node
         if self.kind == "word" and self._token in ("TRUE", "FALSE"):
-            return {"op": "const", "value": self._advance() == "TRUE"}
+            return self._advance() == "TRUE"
         if self.kind not in ("word", "path", "string", "field") or (self.kind, self._token) == ("word", "NIL"):
             self.fail("a key, Fields[name], TRUE or FALSE")
-        node = {"in_fields": self.kind == "field", "key": plain_key(self._advance())}
+        is_in_fields, key = self.kind == "field", plain_key(self._advance())
         if self.kind != "sign" or self._token not in _COMPARISONS:
             self.fail(f"one of {' '.join(_COMPARISONS)}")
-        node["op"] = self._advance()
-        if node["op"] in ("=~", "!~") and self.kind == "string" and self._text[self._end :].lstrip().startswith("%"):
-            node["value"], node["is_literal"] = unquote(self._advance()), True
+        op = self._advance()
+        if op in ("=~", "!~") and self.kind == "string" and self._text[self._end :].lstrip().startswith("%"):
+            accepted, value = _COMPARISONS[op] | _LITERAL, unquote(self._advance())
         else:
-            node["value"] = self._value(node["op"])
+            accepted, value = _COMPARISONS[op], self._value(op)
         self._advance()
-        return node
+        return ipc.Comparison(_bytes(key), is_in_fields, accepted, _bytes(json.dumps(value, ensure_ascii=False)), 0, 0)
 
     def _value(self, op: str) -> Any:
         if self.kind == "string":
@@ -110,8 +141,8 @@ class _Parser:
         return passed
 
 
-def _joined(op: str, terms: list[Node]) -> Node:
-    return terms[0] if len(terms) == 1 else {"op": op, "terms": terms}
+def _bytes(text: str) -> bytes:
+    return text.encode(errors="surrogateescape")
 
 
 def _is_lua_pattern(pattern: str) -> bool:

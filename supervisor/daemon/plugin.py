@@ -1,57 +1,45 @@
-"""One running plugin: its sandbox, and the host's half of its API."""
+"""One running plugin: its sandbox, and the requests that only the daemon makes of one."""
 
 import json
 import logging
 import math
 import re
 import time
-from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
-from supervisor import ConfigError, ConversionError, HostError, LuaError, Sandbox, SandboxError, output_sink, templates
+from supervisor import ConfigError, ConversionError, LuaError, Sandbox, SandboxError, SandboxTerminated, ipc
 from supervisor.daemon.catalog import Spec
-from supervisor.daemon.messages import for_lua
+from supervisor.daemon.chunks import Block
 from supervisor.data.text import printable
+from supervisor.host.blocking import BlockingSession
+from supervisor.host.blocks import Audit, Digest
+from supervisor.host.faces import face_for
+from supervisor.host.protocol import Results
+from supervisor.host.recipe import Recipe
+from supervisor.host.settings import settings_of
+from supervisor.templates.template import pattern_of
 
-DONE, UNMATCHED, NOT_RUN = range(3)  # what a message can come to; or (whether to stop, why), or a Fault
 ENOUGH_TO_COMMIT = 4 << 20
 
-_MOST_IN_A_CALL = 64 << 20
-_API = templates.Lua(Path(__file__).with_name("plugin.lua").read_bytes())
-_OWN_POSITION = re.compile(r"Lua\([^)\n]{1,80}\):\d+: ")  # in plugin.lua, or in a template
+_OWN_POSITION = re.compile(r"Lua\([^)\n]{1,80}\):\d+: ")  # in a template
 _FRAME = re.compile(r"^\t(?!Lua\()(.+?:\d+): in ", re.MULTILINE)
 _UNSAFE_IN_JSON = re.compile("[\x7f-\x9f\u2028\u2029]")
-
-
-@dataclass(frozen=True)
-class Fault:
-    reason: str
-    has_run: bool = True  # False if the message could not be converted, and so never got to Lua
 
 
 class Plugin:
     """Raises a SandboxError if it does not start."""
 
-    def __init__(self, spec: Spec, state: bytes | None, payload: bytes, logger: logging.Logger) -> None:
-        self.spec = spec
-        self.injections: dict[int, list[bytes]] = {}  # by the number of the call, from 1
-        self._config = spec.config
-        self._calls = 0  # that may inject now
-        self._size, self._enough = 0, float(ENOUGH_TO_COMMIT)
-        self._payload = b""
-        self._has_integers = spec.config["lua"] in ("5.3", "5.4", "5.5")
-        template = templates.extend(spec.template)
-        template.special = _API
-        template.sets["_daemon"] = {
-            "inject": self._inject,
-            "inject_payload": output_sink(self._keep_payload),
-            "take_payload": output_sink(lambda payload: payload),
-            "matcher": for_lua(spec.matcher, self._has_integers),
-        }
-        self.sandbox = sandbox = Sandbox(template, spec.config, logger=logger)
+    def __init__(
+        self, spec: Spec, state: bytes | None, payload: bytes, logger: logging.Logger, is_json: bool = True
+    ) -> None:
+        self.spec, config = spec, spec.config
+        self._inject_limit = math.ceil(config["inject_limit"])
+        recipe = Recipe(pattern_of(spec.template), settings_of(config), None, None, None, logger)
+        self._session = session = BlockingSession(recipe)
+        session.blueprint.plugin = ipc.Plugin(is_json, config["input_limit"], self._inject_limit, spec.matcher)
+        session.do(session.open)
+        self.sandbox = sandbox = face_for(Sandbox, session)
         try:
-            sandbox.call("_daemon.prepare")
             try:
                 sandbox.execute(spec.source, name=spec.filename)
             except ConversionError as error:
@@ -60,100 +48,62 @@ class Plugin:
             self.dropped_state = state is not None and not sandbox.restore(state)
             if state is not None and not self.dropped_state:
                 sandbox.read_output()
-                if payload:
-                    sandbox.call("_daemon.refill", payload)
-            described = sandbox.call("_daemon.describe")
-            if described not in ((True, True), (True, False)):
+                self._refill(payload)
+            callbacks = session.exchange(ipc.Tend("survey_callbacks", ())).value
+            if callbacks not in ((True, True), (True, False)):
                 raise ConfigError(f"{spec.filename} does not define process_message")
-            self.has_timer: bool = described[1]
+            self.has_timer: bool = callbacks[1]
         except BaseException:
             sandbox.stop()
             raise
 
-    def process(self, messages: list[Any], room: float = math.inf) -> list[Any]:
-        """The outcome of each message. Those that follow the first `room` bytes of injections are not run.
+    def process(self, block: Block, room: float = math.inf) -> Digest:
+        """Of at least one line. Those that follow the first `room` bytes of injections are left for later.
 
-        Raises SandboxTerminated, with `.index` if a message was running.
+        Raises SandboxTerminated, with the `.index` of the line that was running.
         """
-        self._enough = min(room, ENOUGH_TO_COMMIT)
-        self.injections, self._size, self._calls = {}, 0, len(messages)
-        self.sandbox.call("_daemon.begin")
-        results = self.sandbox.map("_process", messages, return_exceptions=True)
-        filename = self.spec.filename
-        return [each if type(each) is int and 0 <= each <= NOT_RUN else _outcome(each, filename) for each in results]
+        page, room = self._session.child.page, int(max(0, min(room, ENOUGH_TO_COMMIT)))
+        is_in_page = page is not None and page.put(block.data)
+        size, data = (len(block.data), b"") if is_in_page else (0, block.data)
+        try:
+            return self._ask(ipc.Block(room, size, data, block.sizes), block.length, room)
+        except SandboxTerminated as error:
+            error.index = min(page.count(), block.length - 1) if page else 0
+            raise
 
-    def timer(self, shutdown: bool) -> list[bytes]:
-        """What `timer_event` injected."""
-        self.injections, self._size, self._calls = {}, 0, 1
-        now = time.time_ns()
-        self.sandbox.call("_daemon.timer", now if self._has_integers else float(now), shutdown)
-        return self.injections.get(1, [])
+    def timer(self, shutdown: bool) -> Digest:
+        return self._ask(ipc.Timer(time.time_ns(), shutdown), 1, 0)
 
     def snapshot(self) -> tuple[bytes, bytes]:
         """The state, and the payload gathered so far."""
-        self._calls = 0
-        self.sandbox.call("_daemon.settle")
         payload = self.sandbox.read_output()
-        if payload:
-            self.sandbox.call("_daemon.refill", payload)
+        self._refill(payload)
         return self.sandbox.snapshot(), payload
 
-    def _keep_payload(self, payload: bytes) -> None:
-        self._payload = payload
+    def has_exited(self) -> bool:
+        """Any thread may ask."""
+        return self._session.child.has_exited()
 
-    def _inject(self, call: Any, message: Any, kind: Any = None, name: Any = None, *_: Any) -> bool:
-        """Returns whether enough has gathered to commit."""
-        if type(call) is not int or not 0 < call <= self._calls:
-            raise HostError("messages can be injected only from process_message and timer_event")
-        lines = self.injections.setdefault(call, [])
-        if 0 < self._config["inject_limit"] <= len(lines):
-            raise HostError(f"inject_limit exceeded ({self._config['inject_limit']} messages in one call)")
-        if message is None:
-            if not all(isinstance(text, str | bytes) and len(text) <= 255 for text in (kind, name)):
-                raise HostError("a payload's type and name must be strings of at most 255 characters")
-            fields = {"payload_type": kind, "payload_name": name}
-            line = json_line({"Type": "inject_payload", "Payload": self._payload, "Fields": fields})
-        elif not isinstance(message, dict):
-            raise HostError("bad argument #1 to 'inject_message' (a table with named keys expected, got a list)")
-        elif 0 < self._config["output_limit"] < len(line := json_line(message)):
-            raise HostError(f"output_limit exceeded: the message is {len(line)} bytes as JSON")
-        if self._size + len(line) > ENOUGH_TO_COMMIT + _MOST_IN_A_CALL:
-            raise HostError(f"one call may inject at most {_MOST_IN_A_CALL} bytes")
-        self._size += len(line) + 100  # with what Python spends on holding it
-        lines.append(line)
-        return self._size > self._enough
+    def _refill(self, payload: bytes) -> None:
+        if payload:
+            self._session.exchange(ipc.Tend("refill", (payload,)))
+
+    def _ask(self, request: ipc.Block | ipc.Timer, count: int, room: int) -> Digest:
+        session = self._session
+        audit = Audit(count, room, self._inject_limit, session.settings)
+        session.child.poller.is_resting = True  # the wait is long, and other plugins need the core
+        digest: Digest = session.exchange(request, Results(count, session.child.page, audit), (0, audit.extra_frame))
+        return digest
 
 
-def _outcome(result: Any, filename: str) -> tuple[bool, str] | Fault:
-    """Of bounded size, since a plugin can replace `_process` with what it likes."""
-    if isinstance(result, SandboxError):
-        return Fault(describe(result, filename)[:2000], has_run=isinstance(result, LuaError))
-    if isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], str | bytes):
-        return result[0] is True, _OWN_POSITION.sub("", printable(result[1][:1000]))
-    return Fault("the plugin broke the daemon's API")
-
-
-def json_line(value: Any) -> bytes:
-    """With sorted keys, since the order of a Lua table differs from run to run."""
-    text = json.dumps(_plain(value), sort_keys=True, separators=(",", ":"), ensure_ascii=False)
+def json_line(record: dict[str, Any]) -> bytes:
+    """For the daemon's own records, in the form that injected lines have."""
+    text = json.dumps(record, sort_keys=True, separators=(",", ":"), ensure_ascii=False, default=_as_text)
     return _UNSAFE_IN_JSON.sub(lambda found: f"\\u{ord(found[0]):04x}", text).encode(errors="backslashreplace")
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        plain = {_key(key): _plain(item) for key, item in value.items()}
-        if len(plain) < len(value):
-            raise HostError("two keys of the message are the same in JSON")
-        return plain
-    if isinstance(value, list):
-        return [_plain(item) for item in value]
-    if isinstance(value, bytes):
-        return value.decode(errors="backslashreplace")
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _key(key: Any) -> str:
-    return str(_plain(key)) if isinstance(key, str | bytes) else str(key).lower()
+def _as_text(data: bytes) -> str:
+    return data.decode(errors="backslashreplace")
 
 
 def describe(error: SandboxError, filename: str | None = None) -> str:

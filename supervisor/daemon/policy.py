@@ -15,6 +15,7 @@ CEILINGS: dict[str, float] = {
     "instruction_limit": 100_000_000,
     "time_limit": 10,
     "cpu_limit": 0,
+    "supervisor.call_cpu_limit": 0,
     "input_limit": 1 << 20,
     "output_limit": 1 << 20,
     "message_limit": 16 << 20,
@@ -22,9 +23,10 @@ CEILINGS: dict[str, float] = {
     "inject_limit": 1000,
 }
 DEFAULT_INJECT_LIMIT = 100
-SAFE_PRESETS = ("plugin", "protected", "restricted", "minimal")
+SAFE_PRESETS = ("plugin", "standard", "protected", "restricted", "minimal")
 
 PATH_GRANTS = ("path", "cpath", "allow_read", "allow_write")
+_OPEN_SETTINGS = ("input", "nulls", "preload", "call_cpu_limit")  # of the table `supervisor`, to a plugin's own config
 _RESTARTS = {"most_deaths": 12, "first_delay": 0.02, "longest_delay": 1.0}
 
 
@@ -38,6 +40,7 @@ class Policy:
     restarts: dict[str, float] = field(default_factory=lambda: dict(_RESTARTS))
     quota: int = 0  # on each plugin's output, in bytes
     own_quotas: dict[str, int] = field(default_factory=dict)  # by plugin
+    readers: dict[str, list[str]] = field(default_factory=dict)  # that may read the output of each plugin with grants
     warnings: tuple[str, ...] = ()  # about the policy's file
 
     @classmethod
@@ -54,9 +57,11 @@ class Policy:
     @classmethod
     def _from_settings(cls, settings: dict[str, Any], home: Path) -> "Policy":
         _table(settings, "a policy", ("defaults", "ceilings", "grants", "restarts", "quotas"))
-        defaults = Config(**_table(settings.get("defaults", {}), "defaults")).explicit()
-        ceilings = Config(**_table(settings.get("ceilings", {}), "ceilings", tuple(CEILINGS))).explicit()
-        grants = _table(settings.get("grants", {}), "grants", (*PATH_GRANTS, "templates", "confinement"))
+        defaults = _dotted(Config(**_table(settings.get("defaults", {}), "defaults")).explicit())
+        given = _dotted(_table(settings.get("ceilings", {}), "ceilings"))
+        ceilings = _dotted(Config(**_table(given, "ceilings", tuple(CEILINGS))).explicit())
+        grants = _table(settings.get("grants", {}), "grants", (*PATH_GRANTS, "templates", "confinement", "outputs"))
+        outputs = _table(grants.get("outputs", {}), "grants.outputs")
         restarts = _table(settings.get("restarts", {}), "restarts", tuple(_RESTARTS))
         quotas = _table(settings.get("quotas", {}), "quotas", ("output", "plugins"))
         own_quotas = _table(quotas.get("plugins", {}), "quotas.plugins")
@@ -83,24 +88,30 @@ class Policy:
             _RESTARTS | restarts,
             _size("quotas.output", quotas.get("output", 0)),
             {name: _size(f"quotas.plugins.{name}", size) for name, size in own_quotas.items()},
+            {name: _strings(outputs, name, "grants.outputs") for name in outputs},
         )
 
     def quota_of(self, plugin: str) -> int:
         return self.own_quotas.get(plugin, self.quota)
 
+    def lets_read(self, plugin: str, source: str) -> bool:
+        """For output that may hold what was read under a grant."""
+        return plugin in self.readers.get(source, ())
+
     def settle(self, own: dict[str, Any], directory: Path) -> dict[str, Any]:
         """A plugin's settings: its `own`, if they are allowed, over the defaults, with every path absolute."""
-        if "supervisor" in own:
-            raise ConfigError("only the policy's defaults may set `supervisor`")
+        for key in own.get("supervisor", {}).keys() - set(_OPEN_SETTINGS):
+            raise ConfigError(f"only the policy's defaults may set `supervisor.{key}`")
         if "confinement" in own and not self.may_set_confinement:
             raise ConfigError("the policy does not let a plugin set confinement")
         if "template" in own and own["template"] not in (*self.templates, self.defaults.get("template")):
             raise ConfigError(f"the policy does not grant the template {own['template']!r:.80}")
         check_number("inject_limit", own.get("inject_limit", 0))
 
+        own = _dotted(own)
         settings = copy.deepcopy({"inject_limit": DEFAULT_INJECT_LIMIT, **Config(), **self.defaults, **own})
         for key, ceiling in self.ceilings.items():
-            if exceeds(settings[key], ceiling):
+            if exceeds(settings.get(key, 0), ceiling):
                 if key in own:
                     raise ConfigError(f"{key} = {own[key]} is above the policy's ceiling of {ceiling}")
                 settings[key] = ceiling
@@ -117,8 +128,7 @@ class Policy:
             for entry in entries if key in own else ():
                 _check_granted(key, entry, roots if key == "path" else self.folders.get(key, []))
             settings[key] = (";".join(entries) or None) if key in ("path", "cpath") else entries
-        settings["supervisor"] = {"module_roots": roots} | settings.get("supervisor", {})
-        return settings
+        return {"supervisor.module_roots": roots} | settings
 
 
 def exceeds(value: float, ceiling: float) -> bool:
@@ -148,6 +158,13 @@ def _check_granted(key: str, entry: str, folders: list[str]) -> None:
         raise ConfigError(f"{key}: {entry!r:.200} {where}is not granted by the policy")
 
 
+def _dotted(settings: dict[str, Any]) -> dict[str, Any]:
+    """With a key for each entry of the table `supervisor`."""
+    entries = _table(settings.get("supervisor", {}), "supervisor")
+    others = {key: value for key, value in settings.items() if key != "supervisor"}
+    return others | {f"supervisor.{key}": value for key, value in entries.items()}
+
+
 def _parts(setting: str | list[str] | None) -> list[str]:
     return [part for part in (setting.split(";") if isinstance(setting, str) else setting or ()) if part]
 
@@ -169,8 +186,8 @@ def _size(name: str, value: Any) -> int:
         raise ConfigError(str(error).replace("log_limit", name, 1)) from None
 
 
-def _strings(grants: dict[str, Any], key: str) -> list[str]:
+def _strings(grants: dict[str, Any], key: str, table: str = "grants") -> list[str]:
     value = grants.get(key) or []
     if not isinstance(value, list) or not all(isinstance(entry, str) and entry for entry in value):
-        raise ConfigError(f"grants.{key} must be a list of strings")
+        raise ConfigError(f"{table}.{key} must be a list of strings")
     return value

@@ -1,9 +1,10 @@
 """The daemon's main loop: keeps one worker running for each plugin on each partition that it is assigned."""
 
 import logging
-import time
+import threading
 from collections import defaultdict
 from collections.abc import Callable
+from time import monotonic
 
 from supervisor.daemon.backend import Backend, Status
 from supervisor.daemon.catalog import Entry
@@ -14,7 +15,8 @@ from supervisor.daemon.tally import Tally
 from supervisor.daemon.worker import Removed, Worker
 
 _log = logging.getLogger("supervisor.daemon")
-_TICK = 0.05
+_TICK = 0.05  # how often the input is looked at, for all plugins at once
+_ROLL_CALL_SECONDS = 1.0
 
 _Key = tuple[str, int]  # a plugin and a partition
 
@@ -32,6 +34,9 @@ class Daemon:
         self._retired: dict[_Key, Status] = {}  # of partitions that are done
         self._tallies: defaultdict[_Key, Tally] = defaultdict(Tally)
         self._surveyed: dict[int, str] = {}  # the token under which each partition's former plugins were looked for
+        self._worker_ended = threading.Event()
+        self._facts: object = None  # on which the latest directions rested
+        self._roll_call_at = 0.0
 
     def statuses(self) -> list[Status]:
         live = {key: worker.status for key, worker in self._workers.copy().items()}
@@ -47,7 +52,8 @@ class Daemon:
                     self._scanner.rescan()
                 self._reconcile()
                 on_tick()
-                time.sleep(_TICK)
+                if not self._backend.is_done():
+                    self._worker_ended.wait(_TICK)
         finally:
             self._dismiss_workers()
             self._scanner.close()
@@ -66,9 +72,14 @@ class Daemon:
                 return
 
     def _reconcile(self) -> None:
+        assigned, is_ending, entries = self._backend.assignments(), self._backend.is_ending(), self._scanner.entries
+        facts, has_one_ended = (assigned, is_ending, entries), self._worker_ended.is_set()
+        if facts == self._facts and not has_one_ended and monotonic() < self._roll_call_at:
+            return
+        self._facts, self._roll_call_at = facts, monotonic() + (0 if is_ending else _ROLL_CALL_SECONDS)
+        self._worker_ended.clear()
         self._raise_fatal()
-        assigned, is_ending = self._backend.assignments(), self._backend.is_ending()
-        entries, occupied = self._scanner.entries, {partition for _, partition in self._workers}
+        occupied = {partition for _, partition in self._workers}
         for (name, partition), worker in list(self._workers.items()):
             self._direct(worker, partition, entries.get(name), assigned.get(partition))
         for partition, token in assigned.items():
@@ -82,22 +93,32 @@ class Daemon:
         for partition in occupied | set(assigned):
             keys = [key for key in self._workers if key[1] == partition]
             workers = [self._workers[key] for key in keys]
+            if is_ending:
+                self._tell_readers(partition, assigned.get(partition))
             if partition not in assigned and not keys:
                 self._backend.release(partition, is_done=False)
             elif is_ending and all(_is_through(worker, assigned.get(partition)) for worker in workers):
                 self._retired |= {key: self._workers.pop(key).status for key in keys}
                 self._backend.release(partition, is_done=True)
 
+    def _tell_readers(self, partition: int, token: str | None) -> None:
+        """A plugin's input is complete once the plugin that it reads is through."""
+        workers = {name: worker for (name, where), worker in self._workers.items() if where == partition}
+        for worker in workers.values():
+            upstream = workers.get(worker.source)
+            worker.note_complete(worker.source if upstream is None or _is_through(upstream, token) else "")
+
     def _direct(self, worker: Worker, partition: int, entry: Entry | None, token: str | None) -> None:
         """Tell a live worker what has changed. Drop or replace one that has ended, if there is cause."""
         name = worker.entry.name
-        if worker.is_alive():
+        if not worker.is_over:
             if token != worker.token:
                 worker.leave("down", fire_timer=False)
             elif entry is None:
                 worker.leave("removed", fire_timer=True)
             elif not isinstance(worker.entry, Removed):
-                worker.entry = entry
+                worker.assign(entry)
+                worker.wake_if_dead()
         elif worker.fatal is None:
             is_removed = worker.status.condition == "removed"
             if token != worker.token or (entry and (entry != worker.tried or worker.is_lost or is_removed)):
@@ -108,7 +129,16 @@ class Daemon:
 
     def _employ(self, entry: Entry | Removed, partition: int, token: str) -> None:
         key = entry.name, partition
-        worker = Worker(entry, partition, token, self._backend, self._policy, self._is_json, self._tallies[key])
+        worker = Worker(
+            entry,
+            partition,
+            token,
+            self._backend,
+            self._policy,
+            self._is_json,
+            self._tallies[key],
+            self._worker_ended.set,
+        )
         worker.start()
         self._workers[key] = worker
 
@@ -119,4 +149,4 @@ class Daemon:
 
 
 def _is_through(worker: Worker, token: str | None) -> bool:
-    return not worker.is_alive() and worker.token == token and not worker.is_lost and worker.fatal is None
+    return worker.is_over and worker.token == token and not worker.is_lost and worker.fatal is None

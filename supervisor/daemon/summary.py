@@ -18,7 +18,7 @@ def summarize(statuses: list[Status], tallies: Mapping[tuple[str, int], Tally], 
         totals[name].add(tally)
     unfinished = {status.plugin: status for status in statuses if status.condition in _UNFINISHED}
     for name, total in totals.items():
-        parts = [total.describe(kind) for kind in total.counts]
+        parts = [total.describe(kind) for kind in sorted(total.counts)]
         if status := unfinished.get(name):
             parts.insert(0, f"{_UNFINISHED[status.condition]}: {status.last_error}")
         if parts:

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 
-from supervisor.daemon.backend import Chunk
+from supervisor.daemon.chunks import Chunk
 
 
 class Suspects:
@@ -14,7 +14,7 @@ class Suspects:
 
     def next_in(self, chunk: Chunk, first: int) -> int:
         """The index of the first suspect from `first` on, or the end of the chunk."""
-        end = len(chunk.lines)
+        end = chunk.count
         return next((i for i in range(first, end) if chunk.identity(i) in self._deaths), end) if self._deaths else end
 
     def verdict(self, chunk: Chunk, index: int) -> str | None:

@@ -2,12 +2,15 @@
 
 import logging
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass
 from time import monotonic
 
 from supervisor import SandboxError
-from supervisor.daemon.backend import Backend, Chunk, LaneLost, Status, StoreError
+from supervisor.daemon import chains
+from supervisor.daemon.backend import Backend, LaneLost, Status, StoreError
 from supervisor.daemon.catalog import Broken, Entry, Pending, Spec
+from supervisor.daemon.chunks import Chunk
 from supervisor.daemon.intake import Intake
 from supervisor.daemon.life import Failed, Life, Post
 from supervisor.daemon.plugin import describe
@@ -17,7 +20,7 @@ from supervisor.daemon.reporter import Reporter
 from supervisor.daemon.restarts import Restarts
 from supervisor.daemon.tally import Tally
 
-_IDLE_SECONDS = (0.01, 0.2)  # the shortest and the longest wait for more input
+_IDLE_SECONDS = (0.01, 0.2)  # the shortest and the longest wait, where no bell will tell of more input
 _SETTLED_SECONDS = 10  # a plugin that has lived this long, and has nothing to do, is no longer dying
 _GRACE_SECONDS = 10  # to end in, beyond the last message and the final timer
 
@@ -39,13 +42,17 @@ class Worker(threading.Thread):
         policy: Policy,
         is_json: bool,
         tally: Tally,
+        on_end: Callable[[], None] = lambda: None,
     ) -> None:
         super().__init__(name=f"plugin-{entry.name}-{partition}", daemon=True)
-        self.entry, self.token = entry, token  # the daemon changes `entry` when the plugin's files change
+        self.entry, self.token = entry, token
+        self.source = ""  # the plugin whose output it is reading
+        self.is_over = False
         self.tried = entry  # the latest entry that was started, or refused
         self.is_lost = False
         self.fatal: BaseException | None = None
-        self._backend = backend
+        self._backend, self._policy, self._on_end = backend, policy, on_end
+        self._complete_source = ""  # a plugin that will write no more
         self._leaving = threading.Event()
         self._left_at = 0.0
         self._farewell: tuple[str, bool] = ("down", False)
@@ -59,11 +66,28 @@ class Worker(threading.Thread):
     def status(self) -> Status:
         return self._reporter.status
 
+    def assign(self, entry: Entry) -> None:
+        """The plugin's files may have changed."""
+        if entry is not self.entry:
+            former, self.entry = self.entry, entry
+            if entry != former:
+                self._lane.bell.set()
+
+    def note_complete(self, source: str) -> None:
+        if source != self._complete_source:
+            self._complete_source = source
+            self._lane.bell.set()
+
+    def wake_if_dead(self) -> None:
+        if (life := self._life) and life.plugin.has_exited():
+            self._lane.bell.set()
+
     def leave(self, condition: str, fire_timer: bool) -> None:
         """Commit and end, soon. Call this again until it has."""
         if not self._leaving.is_set():
             self._farewell, self._left_at = (condition, fire_timer), monotonic()
             self._leaving.set()
+            self._lane.bell.set()
         elif self._life:
             plugin = self._life.plugin
             if monotonic() > self._left_at + _GRACE_SECONDS + 2 * (plugin.spec.config["time_limit"] or _GRACE_SECONDS):
@@ -80,6 +104,8 @@ class Worker(threading.Thread):
         finally:
             self._reporter.close()
             self._lane.close()
+            self.is_over = True
+            self._on_end()
 
     def _supervise(self) -> str:
         """Returns the condition to be left in."""
@@ -99,7 +125,9 @@ class Worker(threading.Thread):
         self._spec = entry
         while True:
             try:
-                return self._live()
+                if condition := self._live():
+                    return condition
+                continue
             except StoreError:
                 raise
             except Failed as error:
@@ -115,8 +143,10 @@ class Worker(threading.Thread):
                 return self._farewell[0]
             self.status.restarts += 1
 
-    def _live(self) -> str:
-        progress, state = self._lane.load()
+    def _live(self) -> str | None:
+        """The condition to be left in; or None, to begin again on another input."""
+        self.source = self._spec.input
+        progress, state = self._lane.load(self.source)
         self._reporter.show_progress(progress)
         if progress.stopped_version == self._spec.version:
             return "stopped"
@@ -128,18 +158,19 @@ class Worker(threading.Thread):
         finally:
             life.end()
 
-    def _work(self, life: Life) -> str:
+    def _work(self, life: Life) -> str | None:
         chunk: Chunk | None = None
         has_room = True
         done, born, idle, ticker = 0, monotonic(), _IDLE_SECONDS[0], self._post.ticker
-        while not self._leaving.is_set():
-            if self.entry != self.tried:
-                self._reload(life)
-            is_ending = self._backend.is_ending()  # asked first, or the last lines could slip in between
-            if (chunk is None or done == len(chunk.lines)) and (has_room or is_ending):
+        while self._is_wanted():
+            if self.entry is not self.tried and self._reload(life):
+                return None
+            # Asked first, or the last lines could slip in between.
+            is_ending = self._backend.is_ending() and self.source in ("", self._complete_source)
+            if has_read := (chunk is None or done == chunk.count) and (has_room or is_ending):
                 chunk, done = self._post.intake.read(self._spec.config["input_limit"]), 0
-                if chunk is not None:
-                    life.ledger.note_gap(chunk)
+                if chunk is not None and not self._admit(life, chunk):
+                    return "failed"
             has_room = life.has_room()
             if is_ending and (condition := self._end(life, chunk, has_room)):
                 return condition
@@ -153,14 +184,16 @@ class Worker(threading.Thread):
                     return "stopped"
             if ticker.take() and life.has_room():
                 life.fire_timer(shutdown=False)
-            life.commit_if_due()
+            life.commit_if_due(is_idle=chunk is None)
             self._reporter.send()
             if chunk is None or not has_room:
                 if error := life.plugin.sandbox.error:
                     raise error
                 if not life.ledger.is_dirty and monotonic() > born + _SETTLED_SECONDS:
                     self._post.restarts.note_progress()
-                self._leaving.wait(min(idle, ticker.seconds_left()))
+                is_waiting_for_input = has_read and has_room and self._post.intake.obstacle is None
+                patience = self._lane.patience() if is_waiting_for_input else 0
+                self._lane.bell.wait(min(patience or idle, ticker.seconds_left(), life.seconds_to_commit(True)))
                 idle = min(2 * idle, _IDLE_SECONDS[1])
         condition, fire_timer = self._farewell
         if fire_timer:
@@ -168,6 +201,22 @@ class Worker(threading.Thread):
         elif life.ledger.is_dirty:
             life.commit()
         return condition
+
+    def _is_wanted(self) -> bool:
+        """Whatever rings the bell after this is not missed."""
+        self._lane.bell.clear()
+        return not self._leaving.is_set()
+
+    def _admit(self, life: Life, chunk: Chunk) -> bool:
+        """The catalog knows only the grants that plugins have now, and output outlasts them."""
+        if self.source and self._lane.is_input_private():
+            if not self._policy.lets_read(self._spec.name, self.source):
+                life.commit()
+                self._reporter.complain(logging.ERROR, "failed", chains.refusal(self._spec.name, self.source))
+                return False
+            life.ledger.progress.is_private = True
+        life.ledger.note_gap(chunk)
+        return True
 
     def _end(self, life: Life, chunk: Chunk | None, has_room: bool) -> str | None:
         """For when no more input will come, and so nothing is waited for: the condition to end in, if it is time."""
@@ -196,13 +245,13 @@ class Worker(threading.Thread):
                 reporter.log.info("goes on: its output is below its quota again")
             reporter.enter(condition)
 
-    def _reload(self, life: Life) -> None:
-        """Move to the new version, or say why the old one stays."""
-        entry = self.entry
+    def _reload(self, life: Life) -> bool:
+        """Move to the new version, or say why the old one stays. Returns whether it has another input."""
+        entry, former = self.entry, self.tried
         try:
-            if isinstance(entry, Broken):
+            if isinstance(entry, Broken) and entry != former:
                 raise Failed(entry.reason)
-            if isinstance(entry, Spec) and entry != self._spec:
+            if isinstance(entry, Spec) and entry not in (former, self._spec):
                 life.replace(entry)
                 self._spec = entry
                 self._reporter.log.info("reloaded")
@@ -210,3 +259,7 @@ class Worker(threading.Thread):
         except Failed as error:
             self._reporter.complain(logging.ERROR, "keeps running its former version", str(error))
         self.tried = entry
+        if self._spec.input == self.source:
+            return False
+        self._post.restarts.note_progress()
+        return True

@@ -51,7 +51,7 @@ class Digest(NamedTuple):
     unmatched: int
     notes: list[Note]
     injected: int
-    lines: bytes  # those, each with its line end
+    lines: bytes  # those, with a line end between each two
 
 
 class _Object(msgspec.Struct, gc=False):
@@ -96,7 +96,7 @@ class Audit:
         lines = b"".join(self._parts)[: digest.size]
         if lines:
             self._check_lines(lines, digest.injected)
-        return Digest(digest.done, digest.matched, digest.unmatched, notes, digest.injected, lines)
+        return Digest(digest.done, digest.matched, digest.unmatched, notes, digest.injected, lines[:-1])
 
     def _check_lines(self, data: bytes, count: int) -> None:
         # No object can go on after "}\n{", since a comma would be missing, or a string would hold a line end.

@@ -13,6 +13,7 @@ from supervisor.host import restrictions, spelling
 from supervisor.ipc import ENGINES, INTEGER_ENGINES, encode
 
 _LARGEST_SIZE, _LARGEST_COUNT, _LONGEST_TIME = 1 << 48, 10**15, 10**9
+PLUGIN_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,99}")
 _SIZE = re.compile(r"\s*(\d+(?:\.\d+)?(?:e\d{1,2})?)\s*(?:([kmgt])(i?))?b?\s*", re.IGNORECASE | re.ASCII)
 _TIME = re.compile(r"\s*(\d+(?:\.\d+)?)\s*(us|µs|ms|s|m|min|h)\s*", re.ASCII)
 _MICROSECONDS = {"us": 1, "µs": 1, "ms": 10**3, "s": 10**6, "m": 60 * 10**6, "min": 60 * 10**6, "h": 3600 * 10**6}
@@ -106,11 +107,18 @@ def _entries(value: Any) -> dict[str, list[str]]:
     return {name: _strings(keys, expected) for name, keys in (value or {}).items()}
 
 
+def _plugin_name(value: Any) -> str:
+    if not isinstance(value, str) or not PLUGIN_NAME.fullmatch(value):
+        raise ValueError("must be the name of one plugin of the daemon")
+    return value
+
+
 _OWN_SETTINGS: dict[str, tuple[Any, Callable[[Any], Any]]] = {
     "file_limit": (1 << 30, _size),
     "module_roots": (None, _paths),
     "call_cpu_limit": (0, _seconds),
     "handles": (False, _boolean),
+    "input": (None, _plugin_name),
 }
 
 

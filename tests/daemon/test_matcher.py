@@ -1,24 +1,20 @@
-import logging
 import random
 
 import pytest
+from plugins import Bench
 from support import FUZZ_FACTOR
 
-from supervisor import Config, ConfigError, templates
+from supervisor import ConfigError
 from supervisor.daemon import matcher
-from supervisor.daemon.catalog import Spec
-from supervisor.daemon.plugin import DONE, UNMATCHED, Plugin
 
 MESSAGE = {"Type": "a.b", "Severity": 3, "ok": True, "quote": "\"]] error('x') --", "Fields": {"x y": 1.5, "no": False}}
 MESSAGE |= {"user": {"id": 7, "no": False}, "user agent": "curl/8 (x)"}
 
 
 def matches(text, lua="5.4"):
-    source = b"function process_message() return 0 end"
-    spec = Spec("p", "", (), "p.lua", source, templates.plugin, Config(lua=lua, inject_limit=1), matcher.parse(text))
-    plugin = Plugin(spec, None, b"", logging.getLogger())
-    with plugin.sandbox:
-        return {DONE: True, UNMATCHED: False}[plugin.process([MESSAGE])[0]]
+    with Bench("function process_message() return 0 end", lua, text) as plugin:
+        plugin.values(MESSAGE)
+    return bool(plugin.matched)
 
 
 @pytest.mark.parametrize("lua", ["5.1", "5.4"])
@@ -92,3 +88,31 @@ def test_fuzzed_matchers_are_refused_or_run_cleanly():
         accepted += 1
         assert matches("".join(text)) in (True, False)
     assert accepted > 50
+
+
+def test_fuzzed_groups_follow_the_model():
+    rng, names = random.Random(0), "abcd"
+
+    def group(depth):
+        terms = [
+            f"({group(depth + 1)})" if depth < 3 and rng.random() < 0.3 else term() for _ in range(rng.randint(1, 4))
+        ]
+        return "".join(f"{rng.choice([' && ', ' || ']) if index else ''}{text}" for index, text in enumerate(terms))
+
+    def term():
+        return rng.choice([f"{name} == 1" for name in names] * 3 + ["TRUE", "FALSE"])
+
+    messages = [{name: number >> bit & 1 for bit, name in enumerate(names)} for number in range(16)]
+    for _ in range(40 * FUZZ_FACTOR):
+        text = group(0)
+        python = text.replace("&&", "and").replace("||", "or").replace("TRUE", "True").replace("FALSE", "False")
+        with Bench("function process_message(m) inject_message(m) return 0 end", wanted=text) as plugin:
+            assert plugin.values(*messages) == [message for message in messages if eval(python, {}, message)], text
+
+
+@pytest.mark.parametrize(("lua", "exact"), [("5.1", False), ("5.4", True)])
+def test_numbers_compare_as_the_engine_holds_them(lua, exact):
+    lines = [b'{"n": 9007199254740993}', b'{"n": 9007199254740992.0}', b'{"n": NaN}', b'{"n": 1, "n": null}']
+    for wanted, count in (("n > 9007199254740992", exact), ("n != 9007199254740992", 1 + exact), ("n == NIL", 1)):
+        with Bench("function process_message() return 0 end", lua, wanted) as plugin:
+            assert (plugin.run(*lines), plugin.matched) == ([], count)

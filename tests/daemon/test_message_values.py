@@ -1,25 +1,17 @@
 """What a line of input becomes in Lua, and how names find values in it."""
 
 import json
-import logging
 import random
 
 import pytest
+from plugins import Bench
 from support import FUZZ_FACTOR, INTEGER_ENGINES
 
-from supervisor import Config, templates
-from supervisor.daemon import jsontext, matcher, messages
-from supervisor.daemon.catalog import Spec
+from supervisor import LimitExceeded, LuaError
+from supervisor.daemon import jsontext
 from supervisor.daemon.fields import Field
-from supervisor.daemon.plugin import DONE, Plugin
 
 INF = float("inf")
-
-
-def plugin_of(source, lua="5.4", wanted="TRUE"):
-    config = Config(lua=lua, inject_limit=2)
-    spec = Spec("p", "", (), "p.lua", source.encode(), templates.plugin, config, matcher.parse(wanted))
-    return Plugin(spec, None, b"", logging.getLogger())
 
 
 def test_an_odd_value_keeps_its_event(lua):
@@ -44,12 +36,10 @@ def test_an_odd_value_keeps_its_event(lua):
         b"-" + b"1" * 400: -INF,
         b"1" * 5000: INF,
     }
-    plugin = plugin_of("function process_message(m) seen = m return 0 end", lua)
-    with plugin.sandbox:
+    with Bench("function process_message(m) seen = m return 0 end", lua) as plugin:
 
         def seen(text):
-            decoded = messages.decode([b'{"n": 1, "x": %s}' % text], 0, True, plugin.spec.config)
-            assert (decoded.problems, plugin.process(decoded.messages)) == ({}, [DONE])
+            assert (plugin.values(b'{"n": 1, "x": %s}' % text), plugin.matched) == ([], 1)
             return plugin.sandbox.eval("seen.x")
 
         assert {text: seen(text) for text in cases} == cases
@@ -60,8 +50,14 @@ def test_an_odd_value_keeps_its_event(lua):
     "line", [b"[NaN]", b'{"a": nan}', b'{"a": "\\x22"}', b'{"a": NaN} x', b'{"a": 01}', b'{"a": ' + b"[" * 50_000]
 )
 def test_a_malformed_line_is_still_no_message(line):
-    decoded = messages.decode([line], 3, True, Config())
-    assert (decoded.messages, decoded.problems[3].startswith("the line is not a JSON object: ")) == ([], True)
+    with Bench("function process_message() return 0 end") as plugin:
+        plugin.run(line)
+    cause = "the line is nested more" if len(line) > 1000 else "the line is not a JSON object: "
+    assert (plugin.matched, plugin.reasons[0].startswith(cause), "sandbox says" in plugin.reasons[0]) == (
+        0,
+        True,
+        False,
+    )
 
 
 def test_fuzzed_lines_mean_the_same_to_both_parsers():
@@ -109,13 +105,15 @@ FOUND = {
 
 
 @pytest.mark.parametrize("lua", ["5.1", "5.4"])
-def test_the_matcher_read_message_and_feed_find_the_same_values(lua):
+@pytest.mark.parametrize("parameter", ["", "message"])
+def test_the_matcher_read_message_and_feed_find_the_same_values(lua, parameter):
     values = {name: "NIL" if value is None else json.dumps(value).upper() for name, value in FOUND.items()}
     wanted = " && ".join(f"{name} == {value}" for name, value in values.items())
-    source = "function process_message(m) found = {} for _, n in ipairs(m.names) do found[n] = read_message(n) end"
-    plugin = plugin_of(f"{source} return 0 end", lua, wanted)
-    with plugin.sandbox:
-        assert plugin.process([NESTED | {"names": list(FOUND)}]) == [DONE]
+    source = (
+        f"found = {{}} function process_message({parameter}) local n = read_message('name') found[n] = read_message(n)"
+    )
+    with Bench(f"{source} return 0 end", lua, wanted) as plugin:
+        assert (plugin.values(*(NESTED | {"name": name} for name in FOUND)), plugin.matched) == ([], len(FOUND))
         assert plugin.sandbox.eval("found") == {name: value for name, value in FOUND.items() if value is not None}
     assert {name: Field(name).find(NESTED) for name in FOUND} == FOUND
 
@@ -134,9 +132,84 @@ def test_an_error_in_the_api_names_the_plugins_own_line(lua):
             if m.n == 6 then return -1, select(2, pcall(inject_payload, "txt", "", {})) end
         end
     """
-    plugin = plugin_of(source, lua)
-    with plugin.sandbox:
-        *faults, (_, failure), last = plugin.process([{"n": n} for n in range(1, 8)])
-    assert [fault.reason.split(": ")[0] for fault in faults] == [f"p.lua:{line}" for line in (1, 4, 5, 6, 10)]
-    assert last.reason == "p.lua: process_message() must return a numeric status"
-    assert "Lua(" not in failure + "".join(fault.reason for fault in faults)
+    with Bench(source, lua, inject_limit=2) as plugin:
+        plugin.run(*({"n": n} for n in range(1, 8)))
+    *faults, failure, last = plugin.reasons.values()
+    assert [fault.split(": ")[0] for fault in faults] == [f"p.lua:{line}" for line in (1, 4, 5, 6, 10)]
+    assert last == "p.lua: process_message() must return a numeric status"
+    assert failure.endswith("(unsupported type)")
+    assert "[supervisor]" not in failure + "".join(faults)
+
+
+def test_no_table_is_built_for_a_message_that_is_unmatched_or_only_read_by_name(lua):
+    """A table of this message would not fit."""
+    message = {"Type": "t", "Fields": {"n": 7}, "bulk": [[]] * 20_000}
+    limits = {"memory_limit": 200_000, "input_limit": 0}
+    source = "function process_message() inject_message({ n = read_message('Fields[n]') }) return 0 end"
+    with Bench(source, lua, "Type =~ 't'", **limits) as plugin:
+        assert plugin.values(message) == [{"n": 7}]
+    for parameter in ("message", "..."):
+        with Bench(f"function process_message({parameter}) return 0 end", lua, "Type == 'u'", **limits) as plugin:
+            assert plugin.values(message) == []
+            with pytest.raises(LimitExceeded, match="memory_limit"):
+                plugin.run(message | {"Type": "u"})
+
+
+def test_read_message_sees_what_the_plugin_changes_and_nothing_of_the_last_message(lua):
+    source = """
+        function process_message()
+            read_message("Fields").x = 2
+            inject_message({ x = read_message("Fields[x]"), y = read_message("y") })
+            function process_message(m) m.y = 3 inject_message({ y = read_message("y") }) return 0 end
+            return 0
+        end
+        function timer_event() inject_message({ y = read_message("y"), size = read_message("size") }) end
+    """
+    with Bench(source, lua) as plugin:
+        assert plugin.values({"Fields": {"x": 1}, "y": 1}, {}) == [{"x": 2, "y": 1}, {"y": 3}]
+        assert plugin.timer(False).lines == b"{}"
+
+
+@pytest.mark.parametrize("parameter", ["", "message"])
+def test_hindsights_indexes_size_and_raw(lua, parameter):
+    line = b'{"Fields": {"a": [null, "x", "y"], "b": false, "o": {"k": 1}, "none": []}, "Type": "t"}'
+    wanted = {
+        "'size'": len(line),
+        "'raw'": line.decode(),
+        "'Fields[a]'": [None, "x", "y"],
+        "'Fields[a]', 0, 2": "y",
+        "'Fields[a]', nil, 1": "x",
+        "'Fields[b]', 0, 0": False,
+        "'Fields[o]', 0": {"k": 1},
+        "'Type', 0, 0": "t",
+        **dict.fromkeys(["'Fields[a]', 0", "'Fields[a]', 0, 3", "'Fields[a]', 1, 1", "'Fields[b]', 0, 1"]),
+        **dict.fromkeys(["'Fields[none]', 0, 0", "'Fields[size]'"]),
+    }
+    reads = " ".join(f"inject_message({{ v = read_message({arguments}) }})" for arguments in wanted)
+    with Bench(f"function process_message({parameter}) {reads} return 0 end", lua) as plugin:
+        assert [each.get("v") for each in plugin.values(b"\xef\xbb\xbf%s\r" % line)] == list(wanted.values())
+        assert plugin.values({"size": "L", "raw": False})[:2] == [{"v": "L"}, {"v": False}]
+        for bad in ("-1", "0, 1.5", "'0'"):
+            with pytest.raises(LuaError, match=r"to 'read_message' \(a whole number from 0 up expected"):
+                plugin.sandbox.eval(f"read_message('Type', {bad})")
+
+
+def test_decode_message_gives_hindsights_form(lua):
+    source = """function process_message()
+        local message = decode_message(read_message("raw"))
+        inject_message({ message = message, n = message.Fields and message.Fields.n })
+        return 0
+    end"""
+    fields = [
+        {"name": "n", "value": [1], "value_type": 3},
+        {"name": "o", "value": [{"k": 1}]},
+        {"name": "tags", "value": ["a", "b"], "value_type": 0},
+    ]
+    with Bench(source, lua) as plugin:
+        message = {"Type": "t", "Fields": {"tags": ["a", "b"], "n": 1, "gone": None, "o": {"k": 1}}}
+        assert plugin.values(message) == [{"message": {"Type": "t", "Fields": fields}, "n": 1}]
+        for raw, cause in (("'{x'", "malformed JSON at byte 2"), ("'[]'", "a JSON object"), ("nil", "string expected")):
+            with pytest.raises(LuaError, match=f"to 'decode_message' .{cause}"):
+                plugin.sandbox.eval(f"decode_message({raw})")
+    with Bench(source, lua, is_json=False) as plugin:
+        assert plugin.values(b"{x") == [{"message": {"Payload": "{x"}}]

@@ -6,11 +6,12 @@ from contextlib import closing
 from itertools import pairwise
 
 import pytest
-from support import SPIN
+from support import SPIN, wait_until
 
-from supervisor.daemon import life, logs, pacing, tally
+from supervisor.daemon import life, logs, pacing, tally, worker
 from supervisor.daemon.catalog import Catalog
-from supervisor.daemon.files.backend import FileBackend, FileLane
+from supervisor.daemon.files.backend import FileBackend
+from supervisor.daemon.files.lane import FileLane
 from supervisor.daemon.policy import Policy
 from supervisor.daemon.tally import FAILURE, REJECTION, Tally, TallyLog
 from supervisor.daemon.worker import Worker
@@ -65,8 +66,48 @@ def test_commits_are_a_second_apart_or_ten_times_their_own_length(files, clock, 
     monkeypatch.setattr(FileLane, "commit", commit_slowly)
     files.plugin("p", "function process_message() return 0 end")
     assert work(files, Policy()).condition == "finished"
-    # The first notes where the plugin starts, and its first progress follows at once.
-    assert [later - earlier - cost for earlier, later in pairwise(commits[:5])] == [0.25, spacing, spacing, spacing]
+    assert [later - earlier - cost for earlier, later in pairwise(commits[:4])] == [spacing] * 3
+    assert commits[0] == 1000.25  # the first progress is committed at once
+
+
+def test_a_pause_brings_a_commit_if_commits_are_cheap_for_this_plugin_and_for_all(clock, monkeypatch):
+    monkeypatch.setattr(pacing, "_ALLOWANCES", {False: pacing.Allowance(), True: pacing.Allowance()})
+    paces = [pacing.CommitPace() for _ in range(100)]
+
+    def commit(pace, cost):
+        clock[0] += cost
+        pace.note_commit(clock[0] - cost, has_lines=True)
+
+    for cost, wait in ((0.002, 0.02), (0.5, 5)):
+        commit(paces[0], cost)
+        assert [paces[0].seconds_left(is_idle, True) for is_idle in (True, False)] == pytest.approx(
+            [wait, max(1, wait)]
+        )
+    clock[0] += 10
+    spent = 0
+    for step in range(10_000):
+        clock[0] += 0.001
+        if paces[step % 100].seconds_left(True, True) <= 0:
+            commit(paces[step % 100], 0.001)
+            spent += 0.001
+    assert 0.2 < spent / (10 + spent) < 0.35
+    clock[0] += 0.05
+    pacing._ALLOWANCES[False].spend(clock[0] - 1, clock[0])
+    commit(paces[0], 0)
+    assert paces[0].seconds_left(True, True) < 0.1 < paces[0].seconds_left(True, False)
+
+
+def test_a_plugin_without_a_time_limit_cannot_hold_up_the_end(files, monkeypatch):
+    monkeypatch.setattr(worker, "_GRACE_SECONDS", 0.1)
+    policy = Policy(ceilings={}, defaults={"time_limit": 0, "instruction_limit": 0})
+    files.plugin("p", f"function process_message() {SPIN} end")
+    files.feed([{}])
+    with closing(FileBackend(str(files.input), files.folder, once=False)) as backend:
+        stuck = Worker(Catalog(files.plugins, policy, []).scan()["p"], 0, "", backend, policy, True, Tally())
+        stuck.start()
+        wait_until(lambda: stuck.status.condition == "running" and stuck._life.plugin.sandbox.usage.cpu_time > 0.1)
+        wait_until(lambda: stuck.leave("down", fire_timer=True) or stuck.is_over)
+    assert (stuck.status.condition, "did not finish in time" in stuck.status.last_error) == ("down", True)
 
 
 def test_a_plugin_logs_a_hundred_lines_a_second_and_crowds_out_no_warning(clock, log):

@@ -1,26 +1,25 @@
 """The backend for one machine: a file or a pipe in, JSON Lines files out, and SQLite between."""
 
-import dataclasses
 import errno
 import os
 import stat
 import threading
+from collections.abc import Hashable
 from pathlib import Path
 from time import monotonic
 
-from msgspec.structs import replace
-
 from supervisor import ConfigError
-from supervisor.daemon.backend import Chunk, Commit, Position, Progress, Status
+from supervisor.daemon.backend import HALTED_CONDITIONS
+from supervisor.daemon.chunks import Position
 from supervisor.daemon.files import formats
-from supervisor.daemon.files.follow import Reader
+from supervisor.daemon.files.journal import Follower, Journal
+from supervisor.daemon.files.lane import NEVER, FileLane
 from supervisor.daemon.files.lineage import origin
 from supervisor.daemon.files.pipe import Pipe
 from supervisor.daemon.files.spool import Spool
 from supervisor.daemon.files.store import Store, has_store
 from supervisor.daemon.files.survey import FollowedFile, encoded
 
-_NEVER = 1 << 63
 _STARTING_SECONDS = 5  # plugins that come this soon begin where the input was at the start
 
 
@@ -28,7 +27,10 @@ class FileBackend:
     is_partitioned = False
 
     def __init__(self, input_path: str, folder: Path, once: bool, is_json: bool = True) -> None:
-        self._once = once
+        self._once, self._folder = once, folder
+        self._journals: dict[str, Journal] = {}
+        self._mutex = threading.Lock()  # for making them
+        self._signature: Hashable = None
         self._lanes: dict[str, FileLane] = {}
         self._spool: Spool | None = None
         self._is_done = False
@@ -46,7 +48,8 @@ class FileBackend:
         if has_store(folder):
             self._store = Store(folder)
             try:
-                _check_file(self._source, input_path, self._store.positions(), is_json, once)
+                stored = [each.reading("", dict).position for each in self._store.progresses().values()]
+                _check_file(self._source, input_path, list(filter(None, stored)), is_json, once)
             except BaseException:
                 self._store.close()
                 raise
@@ -59,7 +62,10 @@ class FileBackend:
         return self._spool.has_ended if self._spool else self._once
 
     def assignments(self) -> dict[int, str]:
-        self._source.look()
+        former, self._signature = self._signature, (self.is_ending(), self._source.signature())
+        has_changed = self._signature != former
+        for lane in self._lanes.values():
+            lane.note_look(has_changed)
         if self._spool and self._spool.failure:
             raise self._spool.failure
         if monotonic() > max(self._started_at + _STARTING_SECONDS, self._pruned_at + 1):
@@ -75,13 +81,9 @@ class FileBackend:
     def is_done(self) -> bool:
         return self._is_done
 
-    def lane(self, plugin: str, partition: int, token: str, hurry: threading.Event) -> "FileLane":
-        stored = self._store.load(plugin)
-        if stored:
-            position = stored[0].position
-        else:
-            position = self._origin if monotonic() < self._started_at + _STARTING_SECONDS else origin(self._source)
-        lane = self._lanes[plugin] = FileLane(plugin, self, self._store, self._source, position)
+    def lane(self, plugin: str, partition: int, token: str, hurry: threading.Event) -> FileLane:
+        lane = FileLane(plugin, self._store, self._source, self._journal, self._start, self.is_ending)
+        self._lanes[plugin] = lane
         return lane
 
     def plugins_on(self, partition: int) -> list[str]:
@@ -91,6 +93,28 @@ class FileBackend:
     def close(self) -> None:
         self._store.close()
 
+    def _start(self) -> Position:
+        return self._origin if monotonic() < self._started_at + _STARTING_SECONDS else origin(self._source)
+
+    def _journal(self, plugin: str) -> Journal:
+        with self._mutex:
+            if not self._journals:
+                self._open_journals()
+            if plugin not in self._journals:
+                self._journals[plugin] = Journal(self._folder, plugin, None)
+            return self._journals[plugin]
+
+    def _open_journals(self) -> None:
+        """Before the first commit, so that none is lost to a reader that has yet to start."""
+        stored = self._store.progresses()
+        halted = {status.plugin for status in self._store.statuses() if status.condition in HALTED_CONDITIONS}
+        for plugin in {*stored, *(progress.input for progress in stored.values())} - {""}:
+            self._journals[plugin] = Journal(self._folder, plugin, stored.get(plugin))
+        for plugin, progress in stored.items():
+            if progress.input:
+                follower = Follower(progress.position["offset"], plugin in halted)
+                self._journals[progress.input].followers[plugin] = follower
+
     def _prune(self) -> None:
         self._pruned_at = monotonic()
         if self._spool and (lanes := self._present_lanes()):
@@ -99,87 +123,11 @@ class FileBackend:
 
     def _smallest_lag(self) -> int:
         lanes = self._present_lanes()
-        return min((lane.unread() for lane in lanes if not lane.is_halted), default=0) if lanes else _NEVER
+        return min((lane.unread() for lane in lanes if not lane.is_halted), default=0) if lanes else NEVER
 
-    def _present_lanes(self) -> list["FileLane"]:
+    def _present_lanes(self) -> list[FileLane]:
         """While there is none, the spool stays as it is and the pipe is left to fill."""
-        return [lane for lane in self._lanes.copy().values() if not lane.is_removed]
-
-
-class FileLane:
-    def __init__(self, plugin: str, backend: FileBackend, store: Store, source: FollowedFile, start: Position) -> None:
-        self._plugin, self._backend, self._store, self._source = plugin, backend, store, source
-        self._reader: Reader | None = None
-        self._progress = Progress(start)  # as it is stored
-        self._given = start  # the position as the worker gave it
-        self._changes: int | None = None  # of the source, when a paused plugin's reader was made
-        self.is_halted = self.is_removed = False
-
-    @property
-    def committed(self) -> Position:
-        return self._progress.position
-
-    def load(self) -> tuple[Progress, bytes | None]:
-        stored = self._store.load(self._plugin)
-        if stored is None:
-            stored = replace(self._progress), None
-            self.commit(Commit(stored[0], None, [], []))  # from now on the plugin is owed every line
-        self._progress = replace(stored[0])
-        self._given = self.committed
-        if self._reader is None:
-            self._reader = Reader(self._source, self.committed)
-        else:
-            self._reader.rewind(self.committed)
-        return stored
-
-    def read(self, line_limit: int) -> Chunk | None:
-        assert self._reader is not None
-        self.is_halted, self._changes = False, None
-        chunk = self._reader.read(line_limit, self._backend.is_ending())
-        if chunk is None and (position := self._reader.advanced(self._given)) and position != self.committed:
-            # A rotation that brought no line brings no commit, and yet the next start must know of it.
-            self._progress = replace(self._progress, position=position)
-            self._store.move(self._plugin, self._progress)
-            self._reader.commit(position)
-        return chunk
-
-    def pause(self) -> bool:
-        """A reader keeps every file open that it has yet to read, so it is replaced whenever one comes or goes."""
-        self.is_halted = True
-        if (changes := self._source.changes()) == self._changes:
-            return False
-        self._changes, self._reader = changes, Reader(self._source, self.committed, known_as=self._given)
-        return True
-
-    def lag(self, position: Position) -> int:
-        reader = self._reader
-        return reader.lag(reader.advanced(position) or position) if reader else 0
-
-    def unread(self) -> int:
-        reader = self._reader
-        return reader.lag() if reader else _NEVER
-
-    def commit(self, commit: Commit) -> None:
-        given, reader = commit.progress.position, self._reader
-        progress = replace(commit.progress, position=(reader and reader.advanced(given)) or given)
-        self._store.commit(self._plugin, dataclasses.replace(commit, progress=progress))
-        self._progress, self._given = progress, given
-        if reader is not None:
-            reader.commit(progress.position)
-
-    def output_size(self) -> int:
-        """The bytes that the plugin's output and rejections take now."""
-        return self._store.output_size(self._plugin)
-
-    def former_status(self) -> Status | None:
-        return self._store.status(self._plugin)
-
-    def report(self, status: Status) -> None:
-        self._store.report(status)
-        self.is_removed = status.condition == "removed"
-
-    def close(self) -> None:
-        self._reader, self.is_halted = None, True
+        return [lane for lane in self._lanes.copy().values() if lane.reads_the_input]
 
 
 def _is_pipe(path: str, folder: Path) -> bool:

@@ -2,26 +2,21 @@
 
 from collections.abc import Hashable
 from functools import cached_property
-from itertools import accumulate
 from typing import Any
 
 from msgspec.structs import replace
 
-from supervisor.daemon.backend import Position
+from supervisor.daemon.chunks import BLOCK_BYTES, SLACK, Chunk, Position
 from supervisor.daemon.files.logfile import LogFile, Moved
 from supervisor.daemon.files.position import History, Marks, Place, to_position
 
-_BLOCK = 128 << 10
-_SLACK = 8  # a byte-order mark and a line end, which do not count toward the limit
 
-
-class Lines:
-    """A `backend.Chunk` of a file. `data` is all from `start` to `end`, unless it is one line that was cut down."""
+class Lines(Chunk):
+    """Of a file. `data` is all from `start` to `end`, unless it is one line that was cut down."""
 
     def __init__(self, start: Place, marks: Marks, data: bytes, end: Marks) -> None:
-        self.gap: str | None = None
-        self.data, self.end = data, end
-        self.start, self._marks = start, marks
+        super().__init__(data)
+        self.start, self._marks, self.end = start, marks, end
         self._history = History()
         self._present: Place | None = None
 
@@ -32,21 +27,13 @@ class Lines:
         return chunk
 
     @cached_property
-    def _padded_lines(self) -> list[bytes]:
-        lines = self.data.split(b"\n")
-        if not lines[-1]:
-            lines.pop()
-        return lines
-
-    @cached_property
     def lines(self) -> list[bytes]:
         if b"\0" not in self.data or len(self.data) != self.end.offset - self._marks.offset:
-            return self._padded_lines
-        return [line.lstrip(b"\0") for line in self._padded_lines]
+            return self._pieces
+        return [line.lstrip(b"\0") for line in self._pieces]
 
-    @cached_property
-    def _offsets(self) -> list[int]:
-        return [0, *accumulate(len(line) + 1 for line in self._padded_lines)]
+    def _is_plain(self) -> bool:
+        return super()._is_plain() and b"\0" not in self.data
 
     def belongs_to(self, history: History, present: Place | None) -> None:
         """`present` is the reader's place, if these are late lines of a file in its past."""
@@ -55,7 +42,7 @@ class Lines:
     def place_after(self, count: int) -> Place:
         if not count:
             return self.start
-        marks = self.end if count == len(self.lines) else self._marks.after(self.data, self._offsets[count])
+        marks = self.end if count == self.count else self._marks.after(self.data, self._offsets[count])
         return self.start.at(marks, self.start.line + count)
 
     def after(self, count: int) -> Position:
@@ -112,7 +99,7 @@ class Cursor:
         """The next lines, which `take` then passes. A line is never held whole if it is over the limit."""
         while True:
             status = self.file.refresh()
-            block = self._content.read(self._scanned.offset, _BLOCK)
+            block = self._content.read(self._scanned.offset, BLOCK_BYTES)
             if not self._content.still_has(self._scanned) or self.file.kind != self._kind:
                 self.is_void = True  # asked after the read, so as to vouch for it
                 raise Moved
@@ -131,18 +118,18 @@ class Cursor:
         chunk.start = replace(
             self.place, mtime=chunk.start.mtime, size=chunk.start.size
         )  # a plan may have come between
-        self.place = chunk.place_after(len(chunk.lines))
+        self.place = chunk.place_after(chunk.count)
         self._marks = self._scanned = chunk.end
         self._line = bytearray()
 
     def _kept_of(self, piece: bytes, line_limit: int) -> bytes:
         if not self._line and piece.startswith(b"\0"):
             piece = b"" if piece == bytes(len(piece)) else piece.lstrip(b"\0")
-        return piece[: max(0, line_limit + _SLACK - len(self._line))]
+        return piece[: max(0, line_limit + SLACK - len(self._line))]
 
     def _one_line(self, rest: bytes, line_limit: int) -> Lines:
         end = self._scanned.after(rest, len(rest))
         line = bytes(self._line) + self._kept_of(rest, line_limit)
-        if line == b"\n" and end.offset - self._marks.offset > line_limit + _SLACK + 1:
-            line = bytes(line_limit + _SLACK)  # no text follows these NULs, so they are a line, and not padding
+        if line == b"\n" and end.offset - self._marks.offset > line_limit + SLACK + 1:
+            line = bytes(line_limit + SLACK)  # no text follows these NULs, so they are a line, and not padding
         return Lines(self.place, self._marks, line, end)

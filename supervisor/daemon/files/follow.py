@@ -16,7 +16,8 @@ from math import inf
 
 from msgspec.structs import replace
 
-from supervisor.daemon.backend import Position, Unreadable
+from supervisor.daemon.backend import Unreadable
+from supervisor.daemon.chunks import Position
 from supervisor.daemon.files.cursor import Cursor, Lines, with_past
 from supervisor.daemon.files.inventory import Inventory
 from supervisor.daemon.files.lineage import Generation, Plan, Tracer
@@ -75,11 +76,20 @@ class Reader:
 
     def advanced(self, position: Position) -> Position | None:
         """If nothing has been handed out since `position`, the same place with all that has been learnt since."""
-        last = self._last.after(len(self._last.lines)) if self._last else self._first
+        last = self._last.after(self._last.count) if self._last else self._first
         return None if self._gaps or position != last else to_position(self._place, self._history)
 
     def commit(self, position: Position) -> None:
         self._kept = [(serial, visit) for serial, visit in self._kept if serial >= position.get("serial", 0)]
+
+    def is_settled(self) -> bool:
+        """After a read that found nothing: whether the next will find the same, unless a file changes."""
+        has_half_a_line = any(tail.cursor.has_half_a_line for tail in self._tails.values())
+        return bool(self._plan and self._cursor and not self._doubts and not has_half_a_line)
+
+    def note_calm(self) -> None:
+        """No file has changed since it was settled, which is as good as a look of its own. Any thread may say so."""
+        self._looked_at = time.monotonic()
 
     def lag(self, position: Position | None = None) -> int:
         """From `position`, or from what has been handed out. Any thread may ask."""

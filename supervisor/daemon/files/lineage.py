@@ -17,7 +17,7 @@ from itertools import pairwise
 
 from msgspec.structs import replace
 
-from supervisor.daemon.backend import Position
+from supervisor.daemon.chunks import Position
 from supervisor.daemon.files import order
 from supervisor.daemon.files.inventory import Inventory
 from supervisor.daemon.files.logfile import Handle, LogFile, Moved

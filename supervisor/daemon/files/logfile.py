@@ -49,15 +49,15 @@ class LogFile:
         self.birth: int | None = None
         self.error: OSError | None = None  # why it cannot be opened
         self.was_live = False  # it has been seen at the input's path
-        self._handle: Callable[[], Handle | None] = lambda: None
+        self.handle: Callable[[], Handle | None] = lambda: None  # if it is open
         self._facts: dict[Any, Any] = {}
 
     @property
     def is_open(self) -> bool:
-        return self._handle() is not None
+        return self.handle() is not None
 
     def hold(self) -> Handle:
-        if (handle := self._handle()) is None:
+        if (handle := self.handle()) is None:
             try:
                 handle = Handle(self.path)
             except FileNotFoundError:
@@ -66,12 +66,12 @@ class LogFile:
             is_same = (status.st_dev, status.st_ino) == self.key and self.birth in (None, birth)
             if not is_same or not stat.S_ISREG(status.st_mode):
                 raise Moved
-            self._handle, self.birth = weakref.ref(handle), birth
+            self.handle, self.birth = weakref.ref(handle), birth
         return handle
 
     def refresh(self) -> os.stat_result:
         """What is known of the content is as of the latest call of this."""
-        if handle := self._handle():
+        if handle := self.handle():
             status, former = os.fstat(handle.descriptor), self.status
             if version_of(status) != version_of(former):
                 # A rename is no reason to unpack a file again.

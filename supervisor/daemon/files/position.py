@@ -6,7 +6,7 @@ from typing import NamedTuple
 import msgspec
 from msgspec import Struct
 
-from supervisor.daemon.backend import Position
+from supervisor.daemon.chunks import Position
 
 SPAN = 4096  # bytes under `head` and under `tail`
 _FIRST_SPAN = 256  # bytes of each under `checksum`

@@ -7,7 +7,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from supervisor import ConfigError
-from supervisor.daemon.backend import Position, StoreError
+from supervisor.daemon.backend import StoreError
+from supervisor.daemon.chunks import Position
 from supervisor.daemon.files.pipe import Pipe
 from supervisor.daemon.files.survey import FollowedFile
 

@@ -18,7 +18,7 @@ from pathlib import Path
 
 import msgspec
 
-from supervisor.daemon.backend import ACTIVE_CONDITIONS, Commit, Position, Progress, Status, StoreError
+from supervisor.daemon.backend import ACTIVE_CONDITIONS, Commit, Progress, Status, StoreError
 
 FORMAT_VERSION = 1
 _DATABASE, _LOCK = "store.sqlite3", "store.lock"
@@ -40,7 +40,7 @@ _COMMIT = """
 
 
 @contextmanager
-def _failing_as_store_error(folder: Path) -> Iterator[None]:
+def failing_as_store_error(folder: Path) -> Iterator[None]:
     try:
         yield
     except (sqlite3.Error, OSError, msgspec.DecodeError) as error:
@@ -60,7 +60,7 @@ class Store:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._mutex = threading.Lock()
-        with _failing_as_store_error(folder):
+        with failing_as_store_error(folder):
             (folder / "rejected").mkdir(parents=True, exist_ok=True)
             self._lock = os.open(folder / _LOCK, os.O_RDWR | os.O_CREAT, 0o644)
             # `luasup status` takes the lock for an instant, to see whether a daemon has it.
@@ -72,6 +72,7 @@ class Store:
             self._database = sqlite3.connect(folder / _DATABASE, timeout=30, check_same_thread=False)
             is_new = _check_version(self._database, folder) == 0
             self._database.execute("PRAGMA journal_mode = WAL")
+            self._database.execute("PRAGMA secure_delete = OFF")  # some builds would write all output twice more
             if is_new:
                 self._database.executescript(_SCHEMA)
             for name, start, data in self._database.execute("SELECT file, start, data FROM outbox").fetchall():
@@ -83,7 +84,7 @@ class Store:
             return (msgspec.json.decode(row[0], type=Progress), row[1]) if row else None
 
     def commit(self, plugin: str, commit: Commit) -> None:
-        with _failing_as_store_error(self._folder):
+        with failing_as_store_error(self._folder):
             files = zip(_files_of(plugin), (commit.output, commit.rejected), strict=True)
             outbox = [(name, self._size(name), b"\n".join([*lines, b""])) for name, lines in files if lines]
             row = {
@@ -103,13 +104,13 @@ class Store:
             row = msgspec.json.encode(progress), plugin
             database.execute("UPDATE commits SET progress = ? WHERE plugin = ?", row)
 
-    def positions(self) -> list[Position]:
+    def progresses(self) -> dict[str, Progress]:
         with self._transaction() as database:
-            rows = database.execute("SELECT progress FROM commits")
-            return [msgspec.json.decode(progress, type=Progress).position for (progress,) in rows]
+            rows = database.execute("SELECT plugin, progress FROM commits")
+            return {plugin: msgspec.json.decode(progress, type=Progress) for plugin, progress in rows}
 
     def output_size(self, plugin: str) -> int:
-        with _failing_as_store_error(self._folder):
+        with failing_as_store_error(self._folder):
             return sum(map(self._size, _files_of(plugin)))
 
     def statuses(self) -> list[Status]:
@@ -133,7 +134,7 @@ class Store:
 
     @contextmanager
     def _transaction(self, is_synced: bool = False) -> Iterator[sqlite3.Connection]:
-        with _failing_as_store_error(self._folder), self._mutex:
+        with failing_as_store_error(self._folder), self._mutex:
             self._database.execute(f"PRAGMA synchronous = {'FULL' if is_synced else 'NORMAL'}")
             with self._database:
                 yield self._database
@@ -154,13 +155,17 @@ class Store:
                 rest = rest[file.write(rest) :]
             os.fdatasync(file.fileno())
         if start == 0:  # the file may be new
-            folder = os.open(path.parent, os.O_RDONLY)
-            try:
-                os.fsync(folder)
-            finally:
-                os.close(folder)
+            sync_folder(path.parent)
         with self._transaction() as database:
             database.execute("DELETE FROM outbox WHERE file = ?", (name,))
+
+
+def sync_folder(path: Path) -> None:
+    folder = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)
 
 
 def _files_of(plugin: str) -> tuple[str, str]:
@@ -184,7 +189,7 @@ def read_statuses(folder: Path) -> list[Status]:
     """Safe beside a running daemon, and needs no right to write."""
     if not has_store(folder):
         raise FileNotFoundError(2, "no daemon has written a store here", str(folder))
-    with _failing_as_store_error(folder):
+    with failing_as_store_error(folder):
         statuses = [msgspec.json.decode(status, type=Status) for status in _status_rows(folder)]
         is_down = not _is_locked(folder / _LOCK)
     for status in statuses:

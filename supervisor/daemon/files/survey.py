@@ -8,7 +8,7 @@ import os
 import stat
 import threading
 import time
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -112,6 +112,15 @@ class FollowedFile:
             for folder in self._watched:
                 self._list(folder)
             return self._changes
+
+    def signature(self) -> Hashable:
+        """Changes when a file comes or goes, and whenever one that is open may have new content."""
+        with self._lock:
+            try:
+                changes, handles = self.changes(), [file.handle() for file in self._files.values()]
+                return changes, frozenset(version_of(os.fstat(handle.descriptor)) for handle in handles if handle)
+            except OSError as error:
+                return error.errno  # each reader then meets it, and tells of it
 
     def recall(self, history: History) -> None:
         """Look also where the input and its rotated files have been."""

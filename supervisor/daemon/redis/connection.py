@@ -48,6 +48,10 @@ class Keys:
     def output(self, plugin: str) -> str:
         return f"{self._tag}:out:{plugin}"
 
+    def source(self, plugin: str) -> str:
+        """The stream of a `Progress.input`."""
+        return self.output(plugin) if plugin else self.input
+
     def rejected(self, plugin: str) -> str:
         return f"{self._tag}:rejected:{plugin}"
 
@@ -61,12 +65,12 @@ class Connection:
             parts = urlsplit(url)
             if "@" in parts.path + parts.query + parts.fragment and parts.scheme != "unix":
                 raise ValueError  # a password with a bare / ? or # would be taken for the host
-            self._client = self._new_client()
-            self._client.connection_pool.make_connection()  # which refuses an option that it does not know
+            self.client = self._new_client()
+            self.client.connection_pool.make_connection()  # which refuses an option that it does not know
             self.address = parts.path if parts.scheme == "unix" else f"{parts.hostname}:{parts.port or 6379}"
         except (ValueError, TypeError, redis.RedisError):
             raise ConfigError("--redis must be a URL such as redis://:PASSWORD@HOST:6379/0, percent-encoded") from None
-        options = self._client.connection_pool.connection_kwargs
+        options = self.client.connection_pool.connection_kwargs
         self._tls = options if parts.scheme == "rediss" else None
         for option in _TLS_FILES:
             path = options.get(option)
@@ -74,7 +78,7 @@ class Connection:
                 raise ConfigError(f"--redis: {option} names {path}, which is missing or cannot be read")
         sources = {path.stem: path.read_bytes() for path in Path(__file__).with_name("scripts").glob("*.lua")}
         shared = sources.pop("history")
-        self._scripts = {name: self._client.register_script(shared + source) for name, source in sources.items()}
+        self._scripts = {name: self.client.register_script(shared + source) for name, source in sources.items()}
         self._hint = "" if parts.scheme == "unix" else " (rediss:// is for a server with TLS, redis:// for one without)"
         self._is_away = False
         self._retrying: set[int] = set()  # threads; a full Redis refuses some writes and takes others
@@ -89,7 +93,7 @@ class Connection:
 
     def attempt(self, action: Callable[[Any], T]) -> T:
         """Raises Away for what may pass, and StoreError for what will not."""
-        client, thread = self._client, threading.get_ident()
+        client, thread = self.client, threading.get_ident()
         self._asked_at[thread] = monotonic()
         try:
             result = action(client)
@@ -107,8 +111,8 @@ class Connection:
 
     def _replace(self, client: Any) -> None:
         """After a failover, only a new connection is sure to reach the new primary."""
-        if client is self._client:
-            self._client = self._new_client()
+        if client is self.client:
+            self.client = self._new_client()
             client.connection_pool.disconnect(inuse_connections=False)
 
     def once(self, action: Callable[[Any], T]) -> T:
@@ -139,7 +143,7 @@ class Connection:
             self._is_away = False
             _log.info("Redis at %s is back", self.address)
         if self._run and run != self._run:
-            self._replace(self._client)
+            self._replace(self.client)
             _log.warning(
                 "Redis at %s has restarted or failed over. Any entries and commits that it had not saved are lost; "
                 "each plugin goes on from the last commit that it has",

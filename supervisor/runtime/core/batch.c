@@ -42,7 +42,10 @@ const char *batch_page(size_t size) {
 
 static double stop_at;
 
-void batch_begin(void) { stop_at = roughly_now() + SLICE_SECONDS; }
+void batch_begin(void) {
+  stop_at = roughly_now() + SLICE_SECONDS;
+  memory_pool();
+}
 
 /* Whether there is time for one more item. If so, the page counts `done` items, whose outcomes take `size` bytes. */
 bool batch_go_on(uint64_t done, size_t size) {

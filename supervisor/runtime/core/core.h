@@ -148,6 +148,7 @@ typedef struct {
 extern Memory memory;
 
 void memory_open(lua_State *L, int64_t used);
+void memory_pool(void);
 void memory_lift(void);
 void memory_lower(lua_State *L);
 void memory_stretch(void);

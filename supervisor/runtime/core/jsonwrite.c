@@ -215,9 +215,14 @@ void json_write(lua_State *L, Buffer *text, const char *caller) {
   if (is_written && !has_twins) return;
   text->size = start;
   lua_settop(L, 1);
-  begin_message(BAD_VALUE, 2);
-  put_name(caller);
-  if (!is_written && !put_values(L, 1, 1)) { /* which finds the place */
+  outbox.size = 0;
+  bool has_handles = core.has_handles;
+  core.has_handles = false;
+  bool has_fault = !is_written && !put_values(L, 1, 1); /* which finds the place */
+  core.has_handles = has_handles;
+  if (has_fault) {
+    begin_message(BAD_VALUE, 2);
+    put_name(caller);
     put_refusal(L);
     converse(L);
   }

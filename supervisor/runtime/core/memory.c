@@ -20,6 +20,39 @@ static struct {
   size_t size;
 } refused;
 
+/* Small blocks that were freed, kept for the next of the same size. The collector frees thousands at a time, which is
+ * malloc's slow case. */
+enum { LARGEST_POOLED = 256, POOL_BYTES = 2 << 20 };
+static void *pools[LARGEST_POOLED + 1];
+static size_t pool_room;
+
+/* For a child that is about to make many values. A short-lived one would only touch more pages. */
+void memory_pool(void) {
+#ifndef __SANITIZE_ADDRESS__
+  static bool is_on;
+  if (!is_on) pool_room = POOL_BYTES;
+  is_on = true;
+#endif
+}
+
+static void *take(size_t size) {
+  void *block = size <= LARGEST_POOLED ? pools[size] : NULL;
+  if (!block) return malloc(size);
+  memcpy(&pools[size], block, sizeof block);
+  pool_room += size;
+  return block;
+}
+
+static void give_back(void *block, size_t size) {
+  if (size < sizeof block || size > LARGEST_POOLED || size > pool_room) {
+    free(block);
+    return;
+  }
+  memcpy(block, &pools[size], sizeof block);
+  pools[size] = block;
+  pool_room -= size;
+}
+
 static void *refuse(void *block, size_t size) {
   if (!RETRIES_ALLOCATIONS || memory.is_refused) end_exceeded("memory_limit");
   memory.is_refused = true;
@@ -48,7 +81,7 @@ static void *enlarge(void *block, size_t old_size, size_t size) {
   if (memory.is_refused && (block != refused.block || size != refused.size)) end_exceeded("memory_limit");
   size_t more = size - old_size;
   if (memory.used > cap || more > (uint64_t)(cap - memory.used)) return refuse(block, size);
-  void *result = block ? realloc(block, size) : malloc(size);
+  void *result = block ? realloc(block, size) : take(size);
   if (!result) return cap != UNLIMITED ? refuse(block, size) : NULL;
   if (memory.is_refused) {
     memory.is_refused = false;
@@ -71,7 +104,7 @@ static void *allocate(void *unused, void *block, size_t old_size, size_t size) {
   memory.used -= (int64_t)(old_size - size);
   if (memory.used < low_water) low_water = memory.used;
   if (size == 0) {
-    free(block);
+    give_back(block, old_size);
     return NULL;
   }
   void *smaller = realloc(block, size);

@@ -127,16 +127,6 @@ def test_a_plugin_that_was_broken_from_the_start_is_owed_its_input(rig):
     assert (rig.once(), numbers(rig)) == (0, [1, 2])
 
 
-def test_a_plugin_that_replaces_the_daemons_functions_cannot_hold_it_up(rig):
-    slow = "local t = os.clock() repeat until os.clock() > t + 0.1 return ('x'):rep(2e6)"
-    settings = "instruction_limit = 100000000\ntime_limit = 1"
-    rig.plugin("p", f"require 'os' {ECHO} function _process() {slow} end", settings)
-    rig.feed([{}] * 5000)
-    daemon = rig.start()
-    wait_until(lambda: rig.status("p").get("condition") == "running")
-    assert (stop(daemon), "did not finish in time" in rig.log()) == (0, True)
-
-
 def test_input_that_vanished_is_a_gap(rig):
     rig.feed([{"n": 1}])
     rig.once()

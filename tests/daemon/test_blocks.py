@@ -1,0 +1,78 @@
+"""A block of lines in a child: each message on its own budget, and what a call that fails leaves behind."""
+
+import pytest
+from plugins import Bench
+from support import SPIN
+
+from supervisor import LimitExceeded
+from supervisor.daemon.chunks import Block
+
+ECHO = "function process_message(m) inject_message(m) return 0 end"
+
+
+def test_each_message_has_its_own_instructions_and_the_one_that_dies_is_known(lua):
+    source = f"function process_message(m) for i = 1, 2000 do end if m.spin then {SPIN} end return 0 end"
+    with Bench(source, lua, instruction_limit=10_000) as plugin:
+        assert (plugin.values(*[{}] * 100), plugin.matched) == ([], 100)
+        with pytest.raises(LimitExceeded) as caught:
+            plugin.process(Block.of([b"{}", b"", b"oops", b'{"spin": true}', b"{}"]))
+    assert (caught.value.limit, caught.value.index) == ("instruction_limit", 3)
+
+
+def test_a_matcher_that_takes_too_long_is_blamed_on_its_message():
+    with Bench(ECHO, wanted="a =~ '.-.-.-.-.-x'", time_limit=0.3) as plugin, pytest.raises(LimitExceeded) as caught:
+        plugin.process(Block.of([b'{"a": "y"}', b'{"a": "%s"}' % (b"y" * 5000)]))
+    assert (caught.value.limit, caught.value.index) == ("time_limit", 1)
+
+
+def test_a_line_may_hold_line_ends_or_be_larger_than_the_page():
+    large = {"a": "x" * 1_500_000}
+    with Bench(ECHO, input_limit=0, output_limit=0) as plugin:
+        assert plugin.values(b'{\n"a": "\n"}\n', b"\n", large, b"{}") == [{"a": "\n"}, large, {}]
+
+
+def test_without_a_page_a_block_goes_a_line_at_a_time():
+    with Bench(ECHO) as plugin:
+        plugin._session.child.page, page = None, plugin._session.child.page
+        assert (plugin.values({"n": 1}, {"n": 2}), page is None) == ([{"n": 1}, {"n": 2}], False)
+
+
+def test_a_call_that_raises_leaves_no_line_though_some_had_reached_the_host():
+    source = """function process_message(m)
+        for i = 1, m.count do inject_message({ text = ("x"):rep(60000), n = m.n }) end
+        assert(m.n ~= 2)
+        return 0
+    end"""
+    with Bench(source) as plugin:
+        lines = plugin.run(*({"n": n, "count": count} for n, count in enumerate([1, 20, 40, 1])))
+    assert ([line[5:6] for line in lines], list(plugin.reasons)) == ([b"0", *[b"1"] * 20, b"3"], [2])
+
+
+def test_one_call_may_inject_only_so_much_and_needs_no_room_for_it():
+    source = "local m = { ('x'):rep(500000), n = 1 } function process_message() while true do inject_message(m) end end"
+    with Bench(source, inject_limit=0, memory_limit="1MiB", output_limit="1MiB", message_limit="1MiB") as plugin:
+        assert (plugin.run({}), plugin.reasons) == ([], {0: "p.lua:1: one call may inject at most 67108864 bytes"})
+
+
+@pytest.mark.parametrize("harm", ["output('b')", "inject_payload() output('b')", "print() output('bcd')", ""])
+def test_a_call_that_raises_leaves_the_payload_as_it_found_it(harm):
+    source = f"""function process_message(m)
+        if m.n == 1 then add_to_payload("aa") elseif m.n == 2 then {harm} error("x") else inject_payload() end
+        return 0
+    end"""
+    with Bench(source) as plugin:
+        assert [b'"Payload":"aa"' in line for line in plugin.run({"n": 1}, {"n": 2}, {"n": 3})] == [True]
+
+
+def test_only_the_callbacks_may_inject_and_a_payloads_labels_are_bounded():
+    source = """early = select(2, pcall(inject_message, {}))
+        function process_message(m) inject_payload(m.kind) return 0 end"""
+    with Bench(source) as plugin:
+        assert len(plugin.run({"kind": "é" * 255}, {"kind": "é" * 256})) == 1
+        assert plugin.reasons == {1: "p.lua:2: a payload's type and name must be strings of at most 255 characters"}
+        assert plugin.sandbox.eval("early") == "messages can be injected only from process_message and timer_event"
+
+
+def test_the_operator_can_take_a_part_of_the_api_away():
+    with Bench(ECHO, remove_entries={"": ["inject_message"]}) as plugin:
+        assert (plugin.run({}), "inject_message" in plugin.reasons[0]) == ([], True)
