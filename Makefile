@@ -18,6 +18,7 @@ lint: .venv/installed-dev
 	ruff check .
 	ruff format --check .
 	mypy --strict
+	mypy --strict tests/embedding/typed_usage.py examples/tenant_pricing.py examples/game_mods.py
 	lint-imports --no-cache --no-logo
 	clang-format --dry-run --Werror $(C_FILES)
 	python hatch_build.py -Wall -Wextra -Werror

@@ -79,6 +79,33 @@ def test_the_rule_service():
     assert "instruction_limit" in answers[1]["error"]
 
 
+def test_tenant_pricing():
+    assert output_of(sys.executable, "examples/tenant_pricing.py").splitlines() == [
+        "Quote(total=13.47, reasons=['gold on 2030-01-31'])",
+        "call_cpu_limit exceeded (0.05 s)",
+        "Quote(total=9.98, reasons=[])",
+        "result.total: expected `float` >= 0.0",
+    ]
+
+
+def test_game_mods():
+    assert output_of(sys.executable, "examples/game_mods.py").splitlines() == [
+        "[bounty] the quest begins",
+        "[bounty] troll\ta club\t5",
+        "[bounty] the quest ends",
+        "[bounty] rat\tno loot\t25",
+        "final score: 125",
+    ]
+
+
+def test_pandas_batch():
+    assert output_of(sys.executable, "examples/pandas_batch.py").splitlines() == [
+        "ann Assessment(total=125.5, year=2021, is_large=True)",
+        "bob Assessment(total=6.0, year=None, is_large=False)",
+        "cyd failed: instruction_limit exceeded (1000000 instructions)",
+    ]
+
+
 def test_dask():
     assert output_of(sys.executable, "examples/dask_batch.py").splitlines() == [
         *("[[4, 5], [5]]", "6", "LuaError at line 1", "LimitExceeded: instruction_limit"),

@@ -76,9 +76,10 @@ class SandboxFace(Generic[S]):
 
     @property
     def pid(self) -> int:
-        if not self._session.is_launched:
+        session = self._keeper.launched
+        if not session.is_launched:
             raise SandboxError("the sandbox has not been opened")
-        return self._session.child.pid
+        return session.child.pid
 
     @property
     def confinement(self) -> frozenset[str]:

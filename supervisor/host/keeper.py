@@ -18,10 +18,16 @@ S = TypeVar("S", bound=Session)
 
 class Keeper(Generic[S]):
     def __init__(self, session: S) -> None:
-        self.session = session
+        self.session = self._former = session
         self.restarts = 0
         self.may_restart = session.may_restart
         self._ending: SandboxTerminated | None = None
+
+    @property
+    def launched(self) -> S:
+        """The same, or while its child is being launched, the one before."""
+        session = self.session
+        return session if session.is_launched else self._former
 
     async def open(self) -> None:
         """A sandbox that never started is not started again."""
@@ -49,10 +55,11 @@ class Keeper(Generic[S]):
         return session
 
     async def _restart(self, former: S) -> S:
-        if former.is_over:
-            await former.end(None)
-        else:  # and so no call has been told
-            former.logger.warning("restarting a sandbox that ended between calls: %s", await former.end(ChildGone()))
+        ending = await former.end(ChildGone())
+        if not former.is_end_known:
+            former.is_end_known = True
+            former.logger.warning("restarting a sandbox that ended between calls: %s", ending)
+        self._former = former
         self.session = session = former.successor()
         try:
             if not self.may_restart:  # `give_up` came meanwhile, and may have seen the former
@@ -61,7 +68,7 @@ class Keeper(Generic[S]):
                 raise await session.end(None)
             await session.attend(type(session).open)
         except BaseException:
-            if self.may_restart:
+            if self.may_restart or not session.is_launched:
                 self.session = former  # whose error still says why there is no child
             raise
         self.restarts += 1

@@ -57,6 +57,8 @@ class Recipe:
     def __post_init__(self) -> None:
         if self.script is not None and self.source is not None:
             raise TypeError("give either script or source, not both")
+        if not isinstance(self.name, str | os.PathLike | None):
+            raise TypeError(f"name must be a str, not {type(self.name).__name__}")
         if self.name is not None and self.script is None and self.source is None:
             raise TypeError("name is what errors call source or script, and neither is given")
         for key, value in (("convert", self.convert), ("on_print", self.on_print)):

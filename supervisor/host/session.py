@@ -46,6 +46,7 @@ class Session(ABC):
         self.talk: Conversation = kind(self.blueprint, recipe.config, self.logger, recipe.convert, recipe.on_print)
         self.may_restart, self._recipe = recipe.restart, recipe if recipe.restart else None
         self.jobs = 0  # that `attend` is running; one that finds another was started by a host function
+        self.is_end_known = False  # to the caller of one of those
         self.child: launcher.ChildProcess  # once it is launched
         self.walls: frozenset[str] = frozenset()
         self.is_launched = self.is_over = False
@@ -122,7 +123,7 @@ class Session(ABC):
         try:
             return await job(self, *args)
         finally:
-            self.jobs -= 1
+            self.jobs, self.is_end_known = self.jobs - 1, self.is_over
 
     def check_limits(self, limits: Mapping[str, Any] | None) -> dict[str, Any]:
         checked = {} if limits is None else check_limits(limits)

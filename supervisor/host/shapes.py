@@ -4,9 +4,13 @@ Lua has one kind of table and of string, and cannot tell a nil field from a miss
 refuses is read once more, wherever it could mean two things, as what T expects there.
 """
 
+import copy
 import functools
 import re
+import sys
 from collections.abc import Callable
+from contextlib import suppress
+from operator import getitem
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import msgspec
@@ -31,9 +35,9 @@ Shape = Callable[[Any], Any]
 
 _RECORDS = (inspect.DataclassType, inspect.StructType, inspect.TypedDictType)
 _SEQUENCES = (inspect.CollectionType, inspect.TupleType, inspect.NamedTupleType)
-_FAULT = re.compile(r"(.*) - at (`key` in )?`\$([^`]*)`", re.DOTALL)
-_STEP = re.compile(r"\.([^.[]+)|\[(\d+)]|\[\.\.\.]")
-_MOST_TRIES = 48  # at finding the key of a dict that msgspec does not name
+_FAULT = re.compile(r"(.*) - at (`key` in )?`\$((?:\.[^.[`]+|\[\d{1,9}]|\[\.\.\.])*)`", re.DOTALL)
+_STEP = re.compile(r"\.([^.[]+)|\[(\d{1,9})]|\[\.\.\.]")
+_MOST_TRIES = 32  # at finding the key of a dict that msgspec does not name
 
 
 def as_it_is(value: Any) -> Any:
@@ -83,12 +87,29 @@ def _build_model(kind: Any, value: Any) -> Any:
     """msgspec then refuses whatever is not an instance."""
     if not (isinstance(kind, type) and everyday.is_model(kind) and hasattr(kind, "model_validate")):
         return value
+    refusal = sys.modules["pydantic_core"].ValidationError
     try:
         return kind.model_validate(value)
-    except ValueError as error:
-        first = error.errors()[0]  # type: ignore[attr-defined]
-        keys = [key + 1 if isinstance(key, int) else key for key in first["loc"]]
-        raise ValueError(f"{place(kind.__name__, keys)}: {first['msg']}") from None
+    except refusal as error:
+        faults, value = error.errors(), copy.deepcopy(value)
+    for fault in faults:
+        _mend_for_pydantic(value, fault)
+    try:
+        return kind.model_validate(value)
+    except refusal as error:
+        left = error.errors()[0]
+    fault = next((fault for fault in faults if fault["loc"] == left["loc"]), left)  # as it was before the mending
+    keys = [key + 1 if type(key) is int else key for key in fault["loc"]]
+    raise ValueError(f"{place(kind.__name__, keys)}: {fault['msg']}")
+
+
+def _mend_for_pydantic(value: Any, fault: dict[str, Any]) -> None:
+    is_missing = fault["type"] == "missing"
+    if is_missing or (
+        fault["type"] in ("list_type", "tuple_type", "set_type", "frozen_set_type") and fault["input"] == {}
+    ):
+        with suppress(LookupError, TypeError):  # a step of the path may be the name of a type
+            functools.reduce(getitem, fault["loc"][:-1], value)[fault["loc"][-1]] = None if is_missing else []
 
 
 def _choices(expected: inspect.Type) -> list[Any]:
@@ -174,37 +195,41 @@ def _takes_none(expected: inspect.Type) -> bool:
 
 def _explain(complaint: str, value: Any, convert: Shape) -> str:
     """msgspec's complaint, with its place as ours are written: lists count from 1, and keys are named."""
-    fault = _FAULT.fullmatch(complaint)
-    reason, is_about_a_key, path = fault.groups() if fault else (complaint, None, "")
-    tries = iter(range(_MOST_TRIES))
+    reason, keys = complaint, []
+    if fault := _FAULT.fullmatch(complaint):
+        with suppress(LookupError, TypeError):  # then what looks like a path is a script's text
+            keys = _follow(fault[3], value, lambda: _complaint(convert, value) == complaint)
+            reason = fault[1] + (" as a key" if fault[2] else "")
+    if reason.startswith(("Expected", "Invalid", "Object")):
+        reason = reason[0].lower() + reason[1:]
+    return f"{place('result', keys)}: {printable(reason[:300])}"
 
-    def is_at_fault(table: dict[Any, Any], entries: list[tuple[Any, Any]]) -> bool:
-        table.clear()
-        table.update(entries)
-        try:
-            convert(value)
-        except Exception as error:
-            return str(error) == complaint
-        return False
 
+def _complaint(convert: Shape, value: Any) -> str | None:
+    try:
+        convert(value)
+    except Exception as error:
+        return str(error)
+    return None
+
+
+def _follow(path: str, part: Any, still_fails: Callable[[], bool]) -> list[Any]:
+    """msgspec names no key of a dict. So the dict is halved until only the entry at fault is left."""
     keys: list[Any] = []
-    part = value
+    tries = _MOST_TRIES
     for name, index in _STEP.findall(path):
-        key: Any = name or (int(index) if index else "...")
-        if not name and not index and type(part) is dict:
-            entries = list(part.items())
-            while len(entries) > 1 and next(tries, None) is not None:
-                first, second = entries[: len(entries) // 2], entries[len(entries) // 2 :]
-                entries = first if is_at_fault(part, first) else second
-            part.clear()
-            part.update(entries)
-            key = entries[0][0] if len(entries) == 1 else key
-        keys.append(key + 1 if index else key)
-        try:
-            part = part[key]
-        except (LookupError, TypeError):
-            part = None
-    reason = (
-        reason[:1].lower() + reason[1:300] if reason.startswith(("Expected", "Invalid", "Object")) else reason[:300]
-    )
-    return f"{place('result', keys)}: {printable(reason)}{' as a key' if is_about_a_key else ''}"
+        if name or index:
+            keys.append(name or int(index) + 1)
+            part = part[name or int(index)]
+            continue
+        while len(entries := list(dict.items(part))) > 1:
+            if not (tries := tries - 1):
+                return keys
+            for half in (entries[: len(entries) // 2], entries[len(entries) // 2 :]):
+                part.clear()
+                part.update(half)
+                if still_fails():
+                    break
+        key, part = entries[0]
+        keys.append(key)
+    return keys

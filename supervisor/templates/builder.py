@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, MutableMapping
 from typing import Any
 
 from supervisor.data.bridge import Bridge
-from supervisor.data.functions import failure_text
+from supervisor.data.functions import Results, failure_text
 from supervisor.data.text import printable
 from supervisor.data.values import Packer
 from supervisor.errors import ConversionError, TemplateError
@@ -139,7 +139,9 @@ class Builder:
             except ConversionError as error:
                 return self.lua.table_from([False, f"bad call to '{name}': {error}".encode()])
             try:
-                return self.lua.table_from([True, self.to_lua(function(*values), "result")])
+                if isinstance(result := function(*values), Results):
+                    return self.lua.table_from([True, self.to_lua(result.values, "results"), len(result.values)])
+                return self.lua.table_from([True, self.to_lua(result, "result")])
             except Exception as error:
                 return self.lua.table_from([False, failure_text(name, error).encode(errors="replace")])
 

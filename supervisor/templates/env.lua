@@ -197,6 +197,7 @@ function kit.local_function(call, name)
     local ok, outcome = pcall(call, { ... }, select("#", ...))
     if not ok then error("host function '" .. name .. "' failed", 0) end
     if not outcome[1] then error(outcome[2], 0) end
+    if outcome[3] then return (G.table.unpack or G.unpack)(outcome[2], 1, outcome[3]) end  -- several results
     return outcome[2]
   end
 end

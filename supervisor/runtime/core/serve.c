@@ -112,6 +112,7 @@ static void serve_limited(lua_State *L, Reader *reader) {
   core.instruction_limit = limit > 0 ? limit : UNLIMITED;
   serve_call(L, take_tag(reader), reader, false);
   core.instruction_limit = usual;
+  if (usual == UNLIMITED && limit > 0) lua_sethook(L, NULL, 0, 0);
   if (stops_compiling) allow_compiling(L, true);
 }
 
