@@ -13,7 +13,6 @@ the child and use the conversation no more.
 
 import logging
 from collections.abc import Callable, Sequence
-from functools import partial
 from math import inf
 from time import monotonic
 from typing import Any, NoReturn
@@ -23,7 +22,7 @@ import msgspec
 from supervisor import ipc
 from supervisor.data import functions, values
 from supervisor.data.functions import OutputSink, failure_text
-from supervisor.data.text import blanked, printable
+from supervisor.data.text import printable
 from supervisor.data.values import EXACT, Convert
 from supervisor.errors import ConversionError, HostError, LuaError, SandboxCrashed, SandboxError, SandboxTerminated
 from supervisor.host import frames, outcomes
@@ -31,6 +30,7 @@ from supervisor.host.blocks import Audit
 from supervisor.host.encoding import Encoder
 from supervisor.host.frames import SMALL
 from supervisor.host.page import Page
+from supervisor.host.printing import Printer
 from supervisor.host.settings import Settings
 from supervisor.host.startup import Blueprint
 from supervisor.ipc import Answer, Call, Returned, encode
@@ -100,13 +100,13 @@ class Conversation:
         on_print: Callable[[str], Any] | None = None,
     ) -> None:
         self.settings = settings = config.values
-        self._on_print = on_print and partial(on_print)  # which `answer` can tell from any host function
+        self._printer = Printer(settings, logger, on_print)
         self.errors = outcomes.ErrorReader(blueprint.template_name)
         self._meters: ipc.Meters = (0, 0, 0, 0, 0, 0)
         self.deadline = self._outer_deadline = inf  # the latter is without any extra that a nested request had
         self.depth = 0  # of questions being answered
         self.request: Any = None  # the one being served
-        self._functions, self._modules, self._logger = blueprint.functions, blueprint.modules, logger
+        self._functions, self._modules = blueprint.functions, blueprint.modules
         self._doubts = blueprint.doubts
         self._time_limit = settings["time_limit"] or inf
         limit, integers = settings["message_limit"], settings["lua"] in ipc.INTEGER_ENGINES
@@ -121,7 +121,7 @@ class Conversation:
         self._outermost_results: Results | None = None
         self._item = 0  # of the outermost batch
         self._partial_since = inf  # when the frame that is not yet whole began
-        self._logged = self._late_reads = 0
+        self._late_reads = 0
         self._failures: dict[int, tuple[str, Exception]] = {}  # of the latest host function to fail, for each item
 
     def meters(self) -> list[int]:
@@ -160,7 +160,7 @@ class Conversation:
             raise
         if not self.depth:
             self.deadline = monotonic() + self._time_limit
-            self._logged = self._item = 0
+            self._printer.spent = self._item = 0
             self._outermost_results = results
             if self._failures:
                 self._failures.clear()
@@ -223,7 +223,7 @@ class Conversation:
         return ipc.frame(ipc.Refusal(text.encode(errors="replace")))
 
     def _encode_answer(self, question: Question, result: Any) -> ipc.Message:
-        if question.function is self._on_print:
+        if question.function is self._printer.on_print:
             return Answer(None)
         if isinstance(result, functions.Results):
             return ipc.Answers(self.encoder.arguments(result.values, "results"))
@@ -371,30 +371,15 @@ class Conversation:
         self._doubts.judge_unmatched(holder, entry, message.has_holder, [name[:100] for name in present])
 
     def _on_log(self, message: ipc.Log) -> Question | None:
-        is_logging, longest = self.settings["log_level"] == 7, self.settings["output_limit"] or None
-        if not is_logging and self._on_print is None:
-            raise ValueError("a log line, though print is off")
-        is_allowed = self._charge_line(message)
-        if is_allowed and is_logging and message.fields:
-            self._logger.debug("%s", "\t".join(map(blanked, message.fields))[:longest])
-        if self._on_print is None:
-            return None
-        if not is_allowed:
-            return self._question("print", lambda: None, ())
-        text = "\r\n".join(blanked(line, "\n\t") for line in b"\t".join(message.fields).split(b"\r\n"))
-        return self._question("print", self._on_print, [text[:longest]])
-
-    def _charge_line(self, message: ipc.Log) -> bool:
-        """Whether it is within log_limit."""
-        results = self._outermost_results
+        printer, results = self._printer, self._outermost_results
         if results is not None and results.logging < message.item < results.count:
-            results.logging, self._logged = message.item, 0
-        limit = self.settings["log_limit"] or inf
-        if self._logged <= limit:
-            self._logged += ipc.log_cost(message.fields)
-            if self._logged > limit:
-                self._logger.warning("log_limit (%d bytes) exceeded; the rest that this call prints is dropped", limit)
-        return self._logged <= limit
+            results.logging, printer.spent = message.item, 0
+        text = printer.take(message.fields)
+        if printer.on_print is None:
+            return None
+        if text is None:  # the child waits all the same
+            return self._question("print", lambda: None, ())
+        return self._question("print", printer.on_print, [text])
 
 
 def _refuse(text: str) -> NoReturn:

@@ -5,7 +5,7 @@ import sqlite3
 from contextlib import closing
 
 import pytest
-from support import write
+from support import PRESETS, write
 
 from supervisor import (
     AsyncPool,
@@ -33,6 +33,13 @@ def test_on_print_gets_each_print_and_the_output_buffer_stays(face, log):
     """)
     assert lines == ["up", "a\t1\tnil\ttrue", "", "two\nlines\r\n\tend", " [2J  é", "mine"]
     assert (sandbox.read_output(), sandbox.eval("select('#', print())"), log.messages) == (b"kept", 0, [])
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_on_print_works_under_each_preset(preset):
+    lines = []
+    run("print(1, 'a')", getattr(templates, preset), on_print=lines.append)
+    assert lines == ["1\ta"]
 
 
 def test_log_limit_holds_for_on_print_in_each_call_and_item(face, log):
