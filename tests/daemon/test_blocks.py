@@ -76,3 +76,14 @@ def test_only_the_callbacks_may_inject_and_a_payloads_labels_are_bounded():
 def test_the_operator_can_take_a_part_of_the_api_away():
     with Bench(ECHO, remove_entries={"": ["inject_message"]}) as plugin:
         assert (plugin.run({}), "inject_message" in plugin.reasons[0]) == ([], True)
+
+
+def test_each_message_has_its_own_call_cpu_limit():
+    source = (
+        "require 'os' function process_message(m) local t = os.clock() repeat until os.clock() > t + m.s return 0 end"
+    )
+    with Bench(source, instruction_limit=0, supervisor={"call_cpu_limit": 0.1}) as plugin:
+        assert plugin.values(*[{"s": 0.02}] * 10) == []
+        with pytest.raises(LimitExceeded) as caught:
+            plugin.process(Block.of([b'{"s": 0}', b'{"s": 3}']))
+    assert (caught.value.limit, caught.value.index) == ("call_cpu_limit", 1)

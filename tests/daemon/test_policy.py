@@ -76,6 +76,23 @@ def test_a_config_cannot_be_a_link_out_of_the_folder(load, tmp_path):
     assert "outside" in load("").reason
 
 
+def test_call_cpu_limit_has_a_ceiling_and_the_rest_of_the_table_is_merged(load):
+    policy = "[ceilings]\nsupervisor.call_cpu_limit = '500ms'\n[defaults]\nsupervisor.file_limit = 7"
+    for own, limit in (("", 0.5), ("supervisor.call_cpu_limit = 0.1", 0.1)):
+        config = load(own, policy).config
+        assert (config["supervisor.call_cpu_limit"], config["supervisor.file_limit"]) == (limit, 7)
+    for limit in (0, 1):
+        assert "above the policy's ceiling of 0.5" in load(f"supervisor.call_cpu_limit = {limit}", policy).reason
+
+
+def test_a_plugin_has_hindsights_facts_unless_it_sets_its_own(load):
+    facts = [load("").config[key] for key in ("Logger", "Hostname", "Pid")]
+    assert (facts, load("Hostname = 'mine'").config["Hostname"]) == (
+        ["analysis.p", os.uname().nodename, os.getpid()],
+        "mine",
+    )
+
+
 def test_the_policy_gives_defaults_ceilings_and_grants(load, tmp_path):
     policy = """
         [defaults]

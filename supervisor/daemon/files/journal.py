@@ -5,13 +5,14 @@
 2. A segment is a file that holds a stretch of the stream, and is named after the offset at which that begins.
 3. New lines are synced to a segment before their commit, and are read only after it. What a crash leaves beyond the
    committed length is cut off at the next start.
-4. Nothing is written while there is no reader. A new reader begins with what the output file holds, which is copied.
+4. Nothing is written while there is no reader. A reader that is new, or comes back, is given a copy of what it needs of
+   the output file.
 """
 
 import os
 import threading
 from collections.abc import Hashable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -61,12 +62,15 @@ class Journal:
             if follower.bell:
                 follower.bell.set()
 
-    def join(self, reader: str) -> Position:
-        """Where a new reader begins."""
+    def join(self, reader: str, offset: int | None = None) -> int:
+        """Keep all from `offset` on for a reader, as far as the output file has what the segments lack.
+
+        Returns the first offset that the file has, which is where a new reader begins.
+        """
         with self._joining, failing_as_store_error(self._home):
-            while (start := self._try_joining(reader)) is None:
+            while (start := self._try_joining(reader, offset)) is None:
                 pass
-        return {"offset": start, "line": 0}
+        return start
 
     def follow(self, reader: str, follower: Follower | None) -> None:
         """None if it reads this no more."""
@@ -139,36 +143,35 @@ class Journal:
             sync_folder(self._folder.parent)
             sync_folder(self._home)
 
-    def _try_joining(self, reader: str) -> int | None:
+    def _try_joining(self, reader: str, offset: int | None) -> int | None:
         """None if the output file was cut while it was being copied."""
-        with self._committing:
-            try:
-                output = self._output.open("rb", buffering=0)
-            except FileNotFoundError:
-                self.followers[reader] = Follower(self.end)
-                return self.end
-            size = os.fstat(output.fileno()).st_size
-            start, tail = self.end - size, os.pread(output.fileno(), min(size, SPAN), max(0, size - SPAN))
-            self.followers[reader] = Follower(start)
-        with output:
-            if not self._has_all(start, start + size):
+        with ExitStack() as stack:
+            with self._committing:
+                end, size, tail = self.end, 0, b""
+                with suppress(FileNotFoundError):
+                    output = stack.enter_context(self._output.open("rb", buffering=0))
+                    size = os.fstat(output.fileno()).st_size
+                    tail = os.pread(output.fileno(), min(size, SPAN), max(0, size - SPAN))
+                self.followers[reader] = Follower(end - size if offset is None else offset)
+            start = end - size if offset is None else max(offset, end - size)
+            if not self._has_all(start, end):
                 self._make_folder()
-                partial, left = self._folder / "partial", size
+                partial, left = self._folder / "partial", end - start
+                stack.callback(partial.unlink, missing_ok=True)
+                output.seek(size - left)
                 with partial.open("wb") as copy:
                     while left and (data := output.read(min(left, BLOCK_BYTES))):
                         left -= copy.write(data)
                     copy.flush()
                     os.fdatasync(copy.fileno())
                 if left or os.pread(output.fileno(), len(tail), size - len(tail)) != tail:
-                    partial.unlink()
                     return None
                 with self._committing, self._lock:
-                    if self._segments.get(start, start) < start + size:
+                    if self._segments.get(start, start) < end:
                         partial.replace(self._path(start))
-                        self._segments[start] = start + size
-                    partial.unlink(missing_ok=True)
+                        self._segments[start] = end
                 sync_folder(self._folder)
-        return start
+        return end - size
 
     def _has_all(self, offset: int, end: int) -> bool:
         with self._lock:

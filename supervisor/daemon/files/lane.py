@@ -62,6 +62,7 @@ class FileLane:
         self._progress, self._given, self._ahead = replace(progress), progress.position, progress.position
         self._upstream = self._journals(progress.input) if progress.input else None
         if self._upstream:
+            self._upstream.join(self._plugin, self.committed["offset"])
             self._follow()
         elif self._reader is None:
             self._reader = Reader(self._source, self.committed)
@@ -142,7 +143,7 @@ class FileLane:
         self._reader, self._settled, self.is_halted = None, None, True
 
     def _start_in(self, source: str) -> Position:
-        return self._journals(source).join(self._plugin) if source else self._origin()
+        return {"offset": self._journals(source).join(self._plugin), "line": 0} if source else self._origin()
 
     def _follow(self, is_halted: bool = False) -> None:
         if source := self._progress.input:

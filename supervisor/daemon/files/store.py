@@ -73,6 +73,7 @@ class Store:
             is_new = _check_version(self._database, folder) == 0
             self._database.execute("PRAGMA journal_mode = WAL")
             self._database.execute("PRAGMA secure_delete = OFF")  # some builds would write all output twice more
+            self._database.execute("PRAGMA wal_autocheckpoint = 8000")  # pages; most of an outbox is then never copied
             if is_new:
                 self._database.executescript(_SCHEMA)
             for name, start, data in self._database.execute("SELECT file, start, data FROM outbox").fetchall():

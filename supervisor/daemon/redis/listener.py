@@ -32,7 +32,7 @@ class Listener:
             if self._is_forbidden:
                 return False
             if stream not in self._bells:
-                self._bells[stream], self._ids[stream] = set(), after
+                self._bells[stream], self._ids[stream] = {bell}, after
                 threading.Thread(target=self._listen, args=(stream, after), name="listener", daemon=True).start()
             self._bells[stream].add(bell)
             return after >= self._ids[stream]  # else an entry has just come, or the stream was made anew

@@ -8,6 +8,8 @@
 
 _Static_assert(sizeof(Token) == ELEMENT_SIZE, "a tape's size is what its elements count against message_limit");
 
+#define HOT static inline __attribute__((always_inline))
+
 static struct {
   const char *end, *fault;
   Buffer tokens;
@@ -35,7 +37,7 @@ static inline const char *skip_space(const char *at) {
 static inline bool is_digit(int byte) { return byte >= '0' && byte <= '9'; }
 
 /* The next quote or backslash, or the end. */
-static inline const char *skip_plain(const char *at) {
+HOT const char *skip_plain(const char *at) {
   const uint64_t ones = 0x0101010101010101;
   for (; __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__ && parser.end - at >= 8; at += 8) {
     uint64_t eight;
@@ -97,7 +99,7 @@ static const char *take_escaped_string(const char *from, const char *at) {
 }
 
 /* From just after its quote. */
-static inline const char *take_string(const char *from) {
+HOT const char *take_string(const char *from) {
   const char *at = skip_plain(from);
   if (peek(at) != '"') return take_escaped_string(from, at);
   add((Token){.text = from, .size = (uint32_t)(at - from), .kind = J_STRING});
@@ -142,7 +144,7 @@ static const char *take_word(const char *at, const char *word, Token token) {
 
 static const char *take_container(const char *at, Kind kind, int depth);
 
-static inline const char *take_value(const char *at, int depth) {
+HOT const char *take_value(const char *at, int depth) {
   switch (peek(at)) {
   case '"': return take_string(at + 1);
   case '{': return take_container(at, J_OBJECT, depth);
@@ -222,7 +224,7 @@ void json_wrap(Tape *tape, const char *key, const char *text, uint32_t size) {
 static const Token *member(const Token *object, const char *key, size_t size) {
   const Token *found = NULL;
   for (const Token *token = object + 1, *end = json_next(object); token < end; token = json_next(token + 1))
-    if (token->size == size && !memcmp(token->text, key, size)) found = token + 1;
+    if (token->size == size && (!size || *token->text == *key) && !memcmp(token->text, key, size)) found = token + 1;
   return found;
 }
 
