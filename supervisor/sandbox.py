@@ -50,12 +50,12 @@ class Sandbox(SandboxFace[BlockingSession]):
         limits: Limits | None = None,
     ) -> R:
         """Run Lua text, with `args` as `...`. Errors call the text `name`."""
-        return self._do(jobs.execute, code, args, name, False, returns, limits)  # type: ignore[no-any-return]
+        return self._execute(code, args, name, False, returns, limits)
 
     def eval(
         self, expression: str | bytes, *args: Any, returns: TypeForm[R] = ANYTHING, limits: Limits | None = None
     ) -> R:
-        return self._do(jobs.execute, expression, args, None, True, returns, limits)  # type: ignore[no-any-return]
+        return self._execute(expression, args, None, True, returns, limits)
 
     @overload
     def map(
@@ -111,6 +111,20 @@ class Sandbox(SandboxFace[BlockingSession]):
         keeper = self._keeper
         result: T = keeper.session.do(keeper.run, job, *args)
         return result
+
+    def _execute(
+        self,
+        code: str | bytes,
+        args: tuple[Any, ...],
+        name: str | None,
+        is_expression: bool,
+        returns: TypeForm[R],
+        limits: Limits | None,
+    ) -> R:
+        session = self._direct
+        if session is None or returns is not ANYTHING or limits is not None:
+            return self._do(jobs.execute, code, args, name, is_expression, returns, limits)  # type: ignore[no-any-return]
+        return session.exchange(session.execute_request(code, args, name, is_expression)).value  # type: ignore[no-any-return]
 
     def _map(self, name: str, batcher: Batcher, return_exceptions: bool) -> Iterator[Any]:
         while batch := batcher.next():

@@ -75,7 +75,7 @@ class Console:
 
 
 def to_json(value: Any) -> str:
-    return json.dumps(_jsonable(value), ensure_ascii=True)
+    return json.dumps(_jsonable(value), ensure_ascii=True, default=lambda _: "function")  # with supervisor.handles
 
 
 def _jsonable(value: Any) -> Any:

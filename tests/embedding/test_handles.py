@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import msgspec
 import pytest
-from support import SPIN, is_dead, wait_until
+from support import SPIN, is_dead, luasup, wait_until
 
 from supervisor import (
     ConversionError,
@@ -182,6 +182,11 @@ def test_a_function_keeps_its_sandbox_and_nothing_else_does():
         wait_until(lambda: is_dead(pid), 5)
     finally:
         gc.enable()
+
+
+def test_the_command_line_shows_a_function():
+    done = luasup("run", "-t", "minimal", "--set", "supervisor.handles=true", "-", stdin=b"return { f = print }")
+    assert done.text == '{"f": "function"}\n'
 
 
 def claim(*numbers):
