@@ -32,7 +32,8 @@ _LIST_NAMES = templates.Lua("""function(env)
         end
         env._list_names = nil
         walk(env, "", "")
-        for name in string.gmatch("bit bit32 coroutine debug io jit math os string table utf8", "%a+%d*") do
+        local modules = "bit bit32 circular_buffer coroutine debug hyperloglog io jit json math os string table utf8"
+        for name in string.gmatch(modules, "%S+") do
             if env[name] == nil then
                 local ok, library = pcall(env.require, name)
                 if ok then walk({ [name] = library }, "", " (by require)") end

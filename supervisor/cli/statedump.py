@@ -59,6 +59,8 @@ def _lines(root: Table, notes: Table) -> Iterator[str]:
 
     yield f"-- format version {stateformat.VERSION}, _PRESERVATION_VERSION {_literal(notes.get(b'version'))}"
     paths = {link: library(place) for link, place in note(b"links").items()} | {root: "_G"}
+    for stand_in, record in note(b"objects").items():
+        paths[stand_in] = "<" + _literal(record.get(b"kind") if isinstance(record, Table) else record).strip('"') + ">"
     waiting = deque([root])
 
     def introduce(table: Table, path: str | None) -> str:

@@ -18,17 +18,22 @@ class Bridge:
         self.table_type: type = type(lists)
         self.lists = lists
         self.binary = False
+        self.null: Any = None  # json.null, in a runtime that has one; it goes to Python as None
+        self.has_nulls = False  # whether None in a dict or a list becomes that
         self._table_from, self._rawequal = lua.table_from, rawequal
 
     def to_lua(self, packed: Any) -> Any:
         """The Lua value for what `values.Packer` made."""
         if type(packed) is dict:
-            return self._table_from(dict(zip(packed, map(self.to_lua, packed.values()), strict=True)))
+            return self._table_from(dict(zip(packed, map(self._part, packed.values()), strict=True)))
         if type(packed) is not list:
             return packed
-        table = self._table_from(list(map(self.to_lua, packed)))
-        self.lists[table] = -len(packed) if packed and packed[-1] is None else len(packed)
+        table = self._table_from(list(map(self._part, packed)))
+        self.lists[table] = -len(packed) if packed and packed[-1] is None and not self.has_nulls else len(packed)
         return table
+
+    def _part(self, packed: Any) -> Any:
+        return self.null if packed is None and self.has_nulls else self.to_lua(packed)
 
     def to_python(self, value: Any, root: str, budget: Budget | None = None) -> Any:
         budget = budget or Budget(0)
@@ -50,6 +55,8 @@ class Bridge:
                 return value
         if value is None or type(value) in (bool, int, float):
             return value
+        if fault == "value" and self.null is not None and self._rawequal(value, self.null):
+            return None
         raise refusal(fault, lua_kind(value))
 
     def _value(self, value: Any, depth: int, budget: Budget) -> Any:

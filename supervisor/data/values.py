@@ -223,18 +223,16 @@ def check(value: Any, depth: int = 1) -> None:
     if kind is dict:
         if not _LEAVES.issuperset(map(type, value)):
             raise ValueError("a key is not a scalar")
-        items, plain = value.values(), _LEAVES
+        items = value.values()
     elif kind is list:
-        items, plain = value, SCALARS
+        items = value
     elif kind in SCALARS or issubclass(kind, Handle):
         return
     else:
         raise ValueError(f"{kind.__name__} is not plain data")
     if depth > MAX_DEPTH:
         raise ValueError("a value is nested too deep")
-    if not plain.issuperset(map(type, items)):
+    if not SCALARS.issuperset(map(type, items)):
         for item in items:
-            if type(item) not in plain:
-                if item is None:
-                    raise ValueError("a table holds nil")
+            if type(item) not in SCALARS:
                 check(item, depth + 1)

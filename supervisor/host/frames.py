@@ -53,7 +53,7 @@ class Decoders:
     def __init__(self, string: Any) -> None:
         value: Any = bool | int | float | string
         for _ in range(_TYPED_DEPTH):
-            value = bool | int | float | string | list[value | None] | dict[string | int, value]
+            value = bool | int | float | string | list[value | None] | dict[string | int, value | None]
         value |= None
         self.usual_message = _decoder(ipc.Returned[value] | ipc.HostCall[value] | _Outcome | _Others)
         self._usual_outcomes = _decoder(list[value])

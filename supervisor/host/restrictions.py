@@ -11,11 +11,11 @@ from collections.abc import Iterable, Mapping
 
 from supervisor.data.text import printable
 from supervisor.errors import warn
-from supervisor.templates.names import STANDARD_NAMES
+from supervisor.templates.names import BUILT_IN_MODULES, STANDARD_NAMES
 
 _OF_LUAJIT = {"jit.opt", "jit.profile", "jit.util", "string.buffer", "table.clear", "table.new"}
 _LIBRARIES = {name.partition(".")[0] for name in STANDARD_NAMES if "." in name} | {"jit", "ffi"}
-_MODULES = _LIBRARIES | _OF_LUAJIT
+_MODULES = _LIBRARIES | _OF_LUAJIT | set(BUILT_IN_MODULES)
 _NAMES = STANDARD_NAMES | _MODULES | {"output", "read_config"}
 _BY_LOWER_CASE = {name.lower(): name for name in _NAMES}
 _MODULE_NAME = re.compile(r"[A-Za-z0-9_-]+(?:\.[A-Za-z0-9_-]+)*")
@@ -65,7 +65,8 @@ class Doubts:
     def judge_unmatched(self, holder: str, entry: str, has_holder: bool, present: list[str]) -> None:
         """The child found nothing to remove. `present` are the names that lie where it stopped looking."""
         others = self.neighbours.get(holder, [])
-        if (holder, entry) not in self._removed or (not has_holder and (others is None or holder in ("jit", "ffi"))):
+        may_come_later = others is None or holder in ("jit", "ffi", *BUILT_IN_MODULES)
+        if (holder, entry) not in self._removed or (not has_holder and may_come_later):
             return  # or else it is judged when that module is loaded
         self._removed.remove((holder, entry))
         if has_holder or holder in _LIBRARIES:

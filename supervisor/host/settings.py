@@ -11,6 +11,7 @@ from supervisor.data.values import PlainPacker
 from supervisor.errors import ConfigError, ConversionError
 from supervisor.host import restrictions, spelling
 from supervisor.ipc import ENGINES, INTEGER_ENGINES, encode
+from supervisor.templates.names import BUILT_IN_MODULES
 
 _LARGEST_SIZE, _LARGEST_COUNT, _LONGEST_TIME = 1 << 48, 10**15, 10**9
 PLUGIN_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,99}")
@@ -100,6 +101,14 @@ def _module_names(value: Any) -> dict[str, int]:
     return dict.fromkeys(_strings(names, "a list of module names, or a table with them as keys"), 1)
 
 
+def _built_in_modules(value: Any) -> list[str]:
+    expected = f"a list of built-in modules: {', '.join(BUILT_IN_MODULES)}"
+    names = _strings([] if value is None else value, expected)
+    if not set(names) <= set(BUILT_IN_MODULES):
+        raise ValueError(f"must be {expected}")
+    return names
+
+
 def _entries(value: Any) -> dict[str, list[str]]:
     expected = 'a table of lists, such as {os = {"getenv"}}'
     if not (value is None or isinstance(value, Mapping)) or not all(isinstance(name, str) for name in value or ()):
@@ -116,6 +125,8 @@ def _plugin_name(value: Any) -> str:
 _OWN_SETTINGS: dict[str, tuple[Any, Callable[[Any], Any]]] = {
     "file_limit": (1 << 30, _size),
     "module_roots": (None, _paths),
+    "nulls": (False, _boolean),
+    "preload": (None, _built_in_modules),
     "call_cpu_limit": (0, _seconds),
     "handles": (False, _boolean),
     "input": (None, _plugin_name),
@@ -186,6 +197,9 @@ def check(settings: Mapping[str, Any]) -> Settings:
     for key in given:
         if key not in _SETTINGS:
             spelling.check_key(key, _KNOWN, given)
+    for name in given.get("supervisor", {}).get("preload", ()):
+        if name in given.get("disabled_modules", ()):
+            raise ConfigError(f"{name!r} is in both supervisor.preload and disabled_modules")
     restrictions.check_spelling(given.get("disabled_modules", {}), given.get("remove_entries", {}))
     return _complete(given)
 

@@ -1,5 +1,5 @@
 -- What a sandbox adds to an env: output, print, read_config, host functions, and modules from the host.
-local std, kit, core, provided = ...
+local std, kit, core, provided, builtins = ...
 local G = std.library
 local next, pcall, rawequal, rawget, rawset, type = G.next, G.pcall, G.rawequal, G.rawget, G.rawset, G.type
 local real_metatable, sub = G.debug.getmetatable, G.string.sub
@@ -62,6 +62,8 @@ end
 function api.finish(context, given_settings, may_compile, files_granted, disabled, removed)
   settings = core.decode(given_settings)
   install(context)
+  if settings["supervisor.preload"] then builtins.preload(context, read_config("supervisor.preload")) end
+  if read_config("supervisor.nulls") then core.keep_nulls() end
   context.files_granted = files_granted
   if disabled then context.disabled, context.removed = disabled, removed end
   kit.finish(context)

@@ -43,17 +43,18 @@ class Engine:
         self.builder = builder = Builder(lua)
         std, kit = builder.std, builder.kit_table
         std[b"as_builtin"] = core[b"as_builtin"]
-        provided = load("provided", std)
+        provided, builtins = load("provided", std), load("builtins", std, kit, core, load("cbuf", std, core))
         core[b"mark_startup"], core[b"serve_state"] = provided[b"mark_startup"], serve_state
         self.serve = core[b"serve"]  # runs the script, on the main thread
+        restore = load("restore", std, kit, provided, builtins)
         helpers = {
             **{name: core[name.encode()] for name in ("exempt", "limit_memory", "memory_used")},
             **{name: std[b"library"][name.encode()] for name in ("collectgarbage", "rawequal")},
-            **{f"restore_{name.decode()}": value for name, value in load("restore", std, kit, provided).items()},
-            **{name.decode(): value for name, value in load("api", std, kit, core, provided).items()},
+            **{f"restore_{name.decode()}": value for name, value in restore.items()},
+            **{name.decode(): value for name, value in load("api", std, kit, core, provided, builtins).items()},
             "configure": load("calls", std, kit, core),
             "enlist": load("plugin", std, kit, core),
-            "save": load("save", std, kit, provided),
+            "save": load("save", std, kit, provided, builtins),
             "wrap": std[b"library"][b"coroutine"][b"wrap"],
         }
         self.helpers = SimpleNamespace(**builder.for_callbacks(helpers))

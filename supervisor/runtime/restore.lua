@@ -1,6 +1,6 @@
 -- Puts saved data back. First the whole state is rebuilt on the side, which is where damage shows; then its tables
 -- are matched with the script's own; and only then is the env changed.
-local std, kit, provided = ...
+local std, kit, provided, builtins = ...
 local G = std.library
 if G.jit then G.jit.off(true, true) end  -- compiled traces would stay in the script's memory
 local error, next, pcall, rawequal, rawget, rawset = G.error, G.next, G.pcall, G.rawequal, G.rawget, G.rawset
@@ -24,7 +24,7 @@ end
 -- Reading. `stateformat.chunks` has vetted the tokens.
 
 function restore.new_state()
-  return { objects = {}, tables = {}, roots = {}, constructors = {}, head = 1 }
+  return { objects = {}, tables = {}, roots = {}, constructors = {}, revived = {}, head = 1 }
 end
 
 -- A short list gets exactly the room that a constructor gave it, or a full heap might not fit again.
@@ -83,6 +83,14 @@ function restore.prepare(state)
   for holder, metatable in next, notes.metatables do
     if not (is_table(holder) and is_table(metatable)) then error("the state is damaged: a bad metatable", 0) end
   end
+  notes.objects = notes.objects or {}
+  if not is_table(notes.objects) then error("the state is damaged: it has no objects", 0) end
+  for stand_in, record in next, notes.objects do
+    if not is_table(stand_in) or next(stand_in) ~= nil or rawequal(stand_in, state.globals) or notes.links[stand_in] then
+      error("the state is damaged: a bad object", 0)
+    end
+    state.revived[stand_in] = builtins.revive(provided.context, record)
+  end
   local modules, names = provided.modules(), {}
   modules._G = true
   for _, places in next, { notes.links, notes.homes, notes.origins } do
@@ -127,7 +135,7 @@ function restore.import(state, source)
     index = index + 1
   end
   state.globals, state.tables, state.data_tables = globals, tables, #tables
-  state.notes = { lists = {}, metatables = {}, links = {}, homes = {}, removed = {}, origins = {} }
+  state.notes = { lists = {}, metatables = {}, links = {}, homes = {}, removed = {}, origins = {}, objects = {} }
   return {}
 end
 
@@ -140,7 +148,8 @@ local function resolve(place, modules)
   return is_table(value) and value or nil
 end
 
--- Maps each saved table that has a counterpart in the env to it, and each link that leads nowhere to false.
+-- Maps each saved table that has a counterpart in the env to it, each stand-in to its object, and each of either kind
+-- that leads nowhere to false.
 local function match_tables(state, libraries, notices)
   local env, notes, modules = provided.context.env, state.notes, provided.modules()
   local roots = {}
@@ -158,8 +167,20 @@ local function match_tables(state, libraries, notices)
     end
   end
 
+  for stand_in, object in next, state.revived do
+    if not object then
+      live_of[stand_in] = false
+      local text = "the state holds a " .. notes.objects[stand_in].kind .. ", and that module is disabled"
+      if #notices < 20 and notices[#notices] ~= text then notices[#notices + 1] = text end
+    end
+  end
+
   local function pair(saved, live)
-    if is_table(saved) and is_table(live) and live_of[saved] == nil and not is_taken[live] and not libraries[live] then
+    if state.revived[saved] then
+      if live_of[saved] == nil and not is_taken[live] and builtins.fits(live, notes.objects[saved]) then
+        live_of[saved], is_taken[live] = live, true
+      end
+    elseif is_table(saved) and is_table(live) and live_of[saved] == nil and not is_taken[live] and not libraries[live] then
       live_of[saved], is_taken[live], order[#order + 1] = live, true, saved
     end
   end
@@ -185,6 +206,7 @@ local function match_tables(state, libraries, notices)
   descend()
   pair_fields(state.globals, env)
   descend()
+  for stand_in, object in next, state.revived do live_of[stand_in] = live_of[stand_in] or object end
   return live_of
 end
 
@@ -208,6 +230,11 @@ function restore.merge(state, notices)
     end
   end
 
+  -- First, since a state may have put a record's tables among the data too, where they are about to be changed.
+  for stand_in, object in next, state.revived do
+    if object and not rawequal(live_of[stand_in], object) then builtins.fill(live_of[stand_in], notes.objects[stand_in]) end
+  end
+
   for index = 1, state.data_tables do
     local saved = state.tables[index]
     local live = live_of[saved]
@@ -222,11 +249,11 @@ function restore.merge(state, notices)
         end
       end
       if moved then copy_entries(moved, saved) end
-    elseif live and not notes.links[saved] then
+    elseif is_table(live) and not notes.links[saved] then
       for key, value in next, rawequal(live, env) and NOTHING or live do
         local kind = type(value)
         local is_data = kind == "table" and not libraries[value] or kind == "string" or kind == "number" or kind == "boolean"
-        if is_data and rawget(saved, key) == nil then rawset(live, key, nil) end
+        if (is_data or builtins.is_object(value)) and rawget(saved, key) == nil then rawset(live, key, nil) end
       end
       copy_entries(saved, live)
       kit.lists[live] = nil
@@ -234,12 +261,12 @@ function restore.merge(state, notices)
   end
 
   for saved, mark in next, notes.lists do
-    if final(saved) then kit.lists[final(saved)] = mark end
+    if is_table(final(saved)) then kit.lists[final(saved)] = mark end
   end
   for saved, metatable in next, notes.metatables do
     local live = final(saved)
     -- A metatable that was rebuilt has lost its functions, and so does not displace one that the script just set.
-    if live and final(metatable) and (live_of[metatable] or not real_metatable(live)) then
+    if is_table(live) and is_table(final(metatable)) and (live_of[metatable] or not real_metatable(live)) then
       set_real_metatable(live, final(metatable))
     end
   end

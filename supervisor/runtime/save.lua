@@ -1,6 +1,6 @@
 -- Turns the env's data into the token stream of a state file; docs/state.md gives the format.
 -- The walk is breadth-first, so depth costs nothing, and raw, so none of the script's code runs.
-local std, kit, provided = ...
+local std, kit, provided, builtins = ...
 local G = std.library
 if G.jit then G.jit.off(true, true) end  -- compiled traces would stay in the script's memory
 local error, next, rawequal, rawget, tostring, type = G.error, G.next, G.rawequal, G.rawget, G.tostring, G.type
@@ -9,6 +9,7 @@ local find, sub, yield = G.string.find, G.string.sub, G.coroutine.yield
 
 local CHUNK, MOST_NOTICES, VERSION_KEY = 500, 20, "_PRESERVATION_VERSION"
 local SAVED = { boolean = true, number = true, string = true, table = true }
+local is_object = builtins.is_object
 
 -- How many of the keys 1, 2, 3 and so on a table has. The length operator may say far more of a sparse one.
 local function length(list)
@@ -51,8 +52,19 @@ return function(notices, limit, only)
     if #notices < MOST_NOTICES then notices[#notices + 1] = path(position, key) .. ": " .. what else unsaid = unsaid + 1 end
   end
 
+  -- An object is written as an empty table, its stand-in, and the notes say what it is.
+  local stand_ins = {}
+  local function stand_in(object)
+    if not stand_ins[object] then
+      stand_ins[object], notes.objects = {}, notes.objects or {}
+      notes.objects[stand_ins[object]] = builtins.record(object)
+    end
+    return stand_ins[object]
+  end
+
   local function put(value, key)
     local kind, token = type(value), "v"
+    if kind == "userdata" then kind, value = "table", stand_in(value) end
     if kind == "string" or kind == "table" then
       if numbers[value] then
         token, value = "r", numbers[value]
@@ -82,9 +94,9 @@ return function(notices, limit, only)
     for key, value in next, source do
       if type(key) == "function" then error(path(head) .. ": a function as a key cannot be saved", 0) end
       if not (is_env and (unchanged[key] or key == VERSION_KEY or only and not only[key])) then
-        if not SAVED[type(key)] then
+        if not (SAVED[type(key)] or is_object(key)) then
           notice("a key that is a " .. (type(key) == "thread" and "coroutine" or type(key)) .. " is not saved", head)
-        elseif SAVED[type(value)] then
+        elseif SAVED[type(value)] or is_object(value) then
           put(key, key)
           put(value, key)
           if count >= CHUNK then flush() end

@@ -56,5 +56,8 @@ MINIMAL = _names(
     table="insert maxn remove sort unpack",
 )
 
+# Not of the standard library: a sandbox's `require` finds them after the user's own. See runtime/builtins.lua.
+BUILT_IN_MODULES = ("bit", "circular_buffer", "hyperloglog", "json")
+
 STANDARD_NAMES = HARMLESS | DANGEROUS
 STANDARD_GLOBALS = sorted({name.partition(".")[0] for name in STANDARD_NAMES})

@@ -16,6 +16,12 @@ PROTECTED_AGAIN = "require load loadstring loadfile dofile getmetatable setmetat
 STANDARD_AGAIN = """getfenv setfenv os.getenv debug debug.getinfo debug.getmetatable debug.traceback
     package package.config package.cpath package.loaded package.loaders package.path package.preload package.searchers
     io io.close io.flush io.input io.lines io.open io.output io.read io.stderr io.stdin io.stdout io.type io.write"""
+BUILT_IN = {
+    "bit": "arshift band bnot bor bswap bxor lshift rol ror rshift tobit tohex",
+    "circular_buffer": "new version",
+    "hyperloglog": "count new version",
+    "json": "array decode encode null",
+}
 MINIMAL = {
     "": "_G _VERSION assert error ipairs next pairs pcall select tonumber tostring type unpack xpcall "
     "coroutine math os string table",
@@ -44,7 +50,10 @@ WALK = """function(env)
                 end
             end
         end
-        for _, name in ipairs({ LIBRARIES, "ffi", "python" }) do pcall(env.require, name) end
+        for _, name in ipairs({ LIBRARIES, "circular_buffer", "hyperloglog", "ffi", "python" }) do
+            pcall(env.require, name)
+        end
+        env.json = env.require and env.require("json")
         visit(env, "")
 
         -- Whatever else can be had must be something that the walk has already seen, or no table at all.
@@ -90,14 +99,20 @@ def expected_names(preset, lua):
     standard = standard_names(lua) | {"math.erf", "math.erfc"}
     restricted = {name for name in standard if not {name, name.partition(".")[0]} & set(NOT_RESTRICTED.split())}
     protected = restricted | standard & set(PROTECTED_AGAIN.split())
-    return {"output", "print", "read_config"} | {
-        "unprotected": standard,
-        "restricted": restricted,
-        "protected": protected | {"package", "package.loaded", "package.preload"},
-        "standard": protected | standard & set(STANDARD_AGAIN.split()),
-        "plugin": protected | standard & {"collectgarbage", "module", "getfenv", "setfenv"},
-        "minimal": standard & {prefix + name for prefix, names in MINIMAL.items() for name in names.split()},
-    }[preset]
+    given = {"output", "print", "read_config"}
+    if preset not in ("restricted", "minimal"):
+        given |= {*BUILT_IN, *(f"{module}.{name}" for module, names in BUILT_IN.items() for name in names.split())}
+    return (
+        given
+        | {
+            "unprotected": standard,
+            "restricted": restricted,
+            "protected": protected | {"package", "package.loaded", "package.preload"},
+            "standard": protected | standard & set(STANDARD_AGAIN.split()),
+            "plugin": protected | standard & {"collectgarbage", "module", "getfenv", "setfenv"},
+            "minimal": standard & {prefix + name for prefix, names in MINIMAL.items() for name in names.split()},
+        }[preset]
+    )
 
 
 @pytest.mark.parametrize("preset", PRESETS)
@@ -108,7 +123,7 @@ def test_all_that_a_script_can_reach(start, lua, preset):
     assert {name for name in names if not name.startswith("jit.opt.")} == expected_names(preset, lua)
     streams = {"io.stdin", "io.stdout", "io.stderr"}
     allowed = {"unprotected": {*streams, "getmetatable()", "loaded ffi", "newproxy()"}, "standard": streams}
-    assert set(odd) <= allowed.get(preset, set())
+    assert set(odd) - {"json.null"} <= allowed.get(preset, set())
 
 
 @pytest.fixture(params=["protected", "standard", "plugin"])

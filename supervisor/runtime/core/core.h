@@ -63,6 +63,9 @@ void refuse_argument(lua_State *L, int slot, const char *function, const char *e
 
 static inline void push_text(lua_State *L, const char *text) { lua_pushlstring(L, text, strlen(text)); }
 
+/* json.null, which is lua-cjson's null too. */
+static inline bool is_null(lua_State *L, int slot) { return lua_type(L, slot) == T_POINTER && !lua_topointer(L, slot); }
+
 /* link.c: the pipes */
 
 typedef struct {
@@ -211,6 +214,10 @@ void output_drop(void);
 void output_mark(void);
 void output_unmark(bool is_kept);
 void output_open(lua_State *L);
+
+/* builtins.c */
+
+void builtins_open(lua_State *L);
 
 /* calls.c */
 

@@ -103,7 +103,7 @@ static const char *push_list(lua_State *L, Reader *reader, int length, int depth
     if (problem) return problem;
     lua_rawseti(L, -2, index + 1);
   }
-  mark_list(L, length, item.kind == NIL);
+  mark_list(L, length, item.kind == NIL && !core.has_nulls);
   return NULL;
 }
 
@@ -129,7 +129,10 @@ static const char *push_at(lua_State *L, Reader *reader, Head head, int depth) {
   case INTEGER: push_integer(L, head.integer); return NULL;
   case FLOAT: lua_pushnumber(L, head.number); return NULL;
   case BOOLEAN: lua_pushboolean(L, (int)head.integer); return NULL;
-  case NIL: lua_pushnil(L); return NULL;
+  case NIL:
+    if (depth > 0 && core.has_nulls) lua_pushlightuserdata(L, NULL);
+    else lua_pushnil(L);
+    return NULL;
   case FUNCTION: return !lua_checkstack(L, 2) ? NO_STACK : push_function(L, head.integer) ? NULL : MALFORMED;
   case ARRAY:
   case MAP:

@@ -106,7 +106,7 @@ static bool put_scalar(lua_State *L, int slot, int type, const char *fault) {
     }
   } else if (type == T_BOOLEAN) {
     put_boolean(lua_toboolean(L, slot));
-  } else if (type == T_NIL) {
+  } else if (type == T_NIL || (is_null(L, slot) && strcmp(fault, "key"))) {
     put_nil();
   } else {
     return refuse(fault, type);

@@ -50,6 +50,7 @@ const char *(lua_tolstring)(lua_State *, int, size_t *);
 lua_CFunction(lua_tocfunction)(lua_State *, int);
 lua_State *(lua_tothread)(lua_State *, int);
 const void *(lua_topointer)(lua_State *, int);
+void *(lua_touserdata)(lua_State *, int);
 void(lua_pushnil)(lua_State *);
 void(lua_pushboolean)(lua_State *, int);
 void(lua_pushlightuserdata)(lua_State *, void *);
@@ -76,6 +77,7 @@ int(lua_gethookcount)(lua_State *);
 void(lua_setallocf)(lua_State *, lua_Alloc, void *);
 int(luaL_ref)(lua_State *, int);
 int(luaL_error)(lua_State *, const char *, ...);
+int(luaL_argerror)(lua_State *, int, const char *);
 void(luaL_where)(lua_State *, int);
 void(luaL_checktype)(lua_State *, int, int);
 void(luaL_checkstack)(lua_State *, int, const char *);
@@ -123,8 +125,10 @@ int(lua_sethook)(lua_State *, lua_Hook, int, int);
 
 #if ENGINE >= 504
 int(lua_gc)(lua_State *, int, ...);
+void *(lua_newuserdatauv)(lua_State *, size_t, int);
 #else
 int(lua_gc)(lua_State *, int, int);
+void *(lua_newuserdata)(lua_State *, size_t);
 #endif
 
 /* A stack that overflows is given one fixed size, a little over its limit, in which to handle the error. 5.1 limits
@@ -197,6 +201,14 @@ static inline void push_integer(lua_State *L, int64_t value) {
   lua_pushinteger(L, value);
 #else
   lua_pushnumber(L, (double)value);
+#endif
+}
+
+static inline void *new_userdata(lua_State *L, size_t size) {
+#if ENGINE >= 504
+  return lua_newuserdatauv(L, size, 0);
+#else
+  return lua_newuserdata(L, size);
 #endif
 }
 

@@ -145,6 +145,7 @@ __attribute__((visibility("default"))) int luaopen_core(lua_State *L) {
   set_function(L, "limit_memory", limit_memory);
   set_function(L, "memory_used", memory_used);
   set_function(L, "seeds", seeds);
+  builtins_open(L);
   output_open(L);
   serve_open(L);
   json_open(L);

@@ -60,7 +60,7 @@ static Appended append_scalar(lua_State *L, int slot) {
       return append_word(digits);
     }
   } else if (type != T_STRING) {
-    return NO_SCALAR;
+    return is_null(L, slot) ? append_word("null") : NO_SCALAR;
   }
   size_t size;
   const char *text = lua_tolstring(L, slot, &size);

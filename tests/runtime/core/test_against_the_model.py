@@ -50,7 +50,8 @@ def plain(rng, depth=0):
     if kind == 2:
         return [plain(rng, depth + 1) if rng.random() < 0.8 else None for _ in range(rng.randrange(5))]
     if kind == 3:
-        return {rng.choice([*TEXTS, 1, 2, 3, 0.5]): plain(rng, depth + 1) for _ in range(rng.randrange(5))}
+        keys = [rng.choice([*TEXTS, 1, 2, 3, 0.5]) for _ in range(rng.randrange(5))]
+        return {key: plain(rng, depth + 1) if rng.random() < 0.9 else None for key in keys}
     return scalar(rng)
 
 
@@ -94,13 +95,15 @@ def faults(bridge, value):
     del bridge.entries
 
 
-@pytest.mark.parametrize("binary", [False, True])
-def test_the_core_and_its_conversions_follow_the_model(start, lua, binary):
+@pytest.mark.parametrize(("binary", "nulls"), [(False, False), (True, True)])
+def test_the_core_and_its_conversions_follow_the_model(start, lua, binary, nulls):
     rng, runtime = random.Random(f"{lua}{binary}"), import_module(f"lupa.{ipc.ENGINES[lua]}").LuaRuntime(encoding=None)
     runtime.execute(CHANGE)
     bridge = Bridge(runtime, runtime.eval("setmetatable({}, { __mode = 'k' })"), runtime.eval("rawequal"))
     bridge.binary, change, seen = binary, runtime.globals()[b"change"], collections.Counter()
-    sandbox = start(lua=lua, binary=binary, message_limit=LIMIT, source=CHANGE, functions={"given": lambda n: case[n]})
+    bridge.has_nulls, bridge.null = nulls, runtime.eval("io.stdout")  # any userdata will do
+    settings = {"binary": binary, "message_limit": LIMIT, "supervisor": {"nulls": nulls}}
+    sandbox = start(lua=lua, source=CHANGE, functions={"given": lambda n: case[n]}, **settings)
     for _ in range(400 * FUZZ_FACTOR):
         case = plain(rng), [step(rng) for _ in range(rng.choice([0, 1, 2, 6]))]
         try:
