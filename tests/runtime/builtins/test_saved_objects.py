@@ -3,7 +3,7 @@
 import pytest
 from support import ROOT, luasup
 
-from supervisor import Sandbox, StateError, templates
+from supervisor import StateError, templates
 from supervisor.data import stateformat
 
 FIXTURE = ROOT / "tests/fixtures/state-objects-v1"
@@ -28,10 +28,10 @@ def look(sandbox):
     return sandbox.execute(LOOK), sandbox.read_output()
 
 
-@pytest.fixture(scope="module")
-def saved():
-    with Sandbox(templates.plugin, source=REQUIRES + FILL) as sandbox:
-        return sandbox.snapshot(), look(sandbox)
+@pytest.fixture
+def saved(start):
+    sandbox = start(templates.plugin, source=REQUIRES + FILL)
+    return sandbox.snapshot(), look(sandbox)
 
 
 @pytest.mark.parametrize("source", ["", REQUIRES, REQUIRES + "cb, data = circular_buffer.new(9, 9, 9), { seen = {} }"])
