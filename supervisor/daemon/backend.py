@@ -10,7 +10,7 @@ import msgspec
 from supervisor import StateError
 from supervisor.daemon.chunks import Chunk, Position
 
-MOST_PATIENCE = 10.0  # seconds after which an idle plugin reads, though nothing has told of new input
+MOST_PATIENCE = 20.0  # seconds after which an idle plugin reads, though nothing has told of new input
 
 
 class StoreError(StateError):
@@ -128,8 +128,14 @@ class Backend(Protocol):
     def is_ending(self) -> bool:
         """Whether the input is complete, so that finding nothing more to read means the end."""
 
+    def pulse(self) -> object:
+        """Is asked very often. When it changes, `assignments` is called at once; and else within a second."""
+
     def assignments(self) -> dict[int, str]:
-        """The partitions to work on now, each with a token that changes if it was lost and won again."""
+        """The partitions to work on now, each with a token that changes if it was lost and won again.
+
+        It also rings the bells of lanes that have new input.
+        """
 
     def release(self, partition: int, is_done: bool) -> None:
         """Called once no worker is left on a partition that is no longer assigned, or is drained."""

@@ -5,7 +5,7 @@ import itertools
 import logging
 import os
 import stat
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from math import inf
 from pathlib import Path
@@ -16,6 +16,7 @@ from supervisor import Config, ConfigError, SandboxError, ipc, templates
 from supervisor.daemon import chains, matcher, notices
 from supervisor.daemon.configs import ConfigReader, Reading
 from supervisor.daemon.policy import PATH_GRANTS, Policy, check_number, folder_of, is_within
+from supervisor.daemon.sources import Sources
 from supervisor.host.settings import PLUGIN_NAME
 from supervisor.templates.lookup import find_template
 
@@ -92,9 +93,17 @@ class Catalog:
         self._strays: dict[str, float] | None = None  # when to warn of each
         self.home = directory.resolve()  # where the folder was at the latest scan
         self.misnamed: list[str] = []
+        self._sources = Sources()  # of the latest scan
+
+    def may_have_changed(self) -> bool:
+        """Whether another scan could find anything new. This costs far less than one."""
+        is_waiting = self._configs.has_retries() or any(when < inf for when in (self._strays or {}).values())
+        return is_waiting or self._sources.may_have_changed()
 
     def scan(self, wait: bool = True) -> dict[str, Entry]:
         """Unless `wait`, a plugin whose `.cfg` is being evaluated is as it was, or Pending."""
+        self._sources = Sources()
+        self._sources.add(self._directory)
         self.home = Path(os.path.realpath(self._directory, strict=True))
         ignored = {os.path.realpath(path) for path in self._ignored}
         paths = [path for path in sorted(self.home.iterdir()) if path.name[0] != "."]
@@ -210,6 +219,7 @@ class Catalog:
         )
 
     def _read(self, path: Path, limit: int) -> bytes:
+        self._sources.add(path)
         outside = ConfigError(f"{os.path.relpath(path, self.home)!r:.200} leads outside the plugin folder")
         if not is_within(os.path.realpath(path), self.home):
             raise outside
@@ -226,12 +236,7 @@ class Catalog:
         """Lua files in the plugin folder that are on the path, bar those that are plugins themselves."""
         folders = {os.path.realpath(folder_of(part)) for part in search_path.split(";") if part}
         files = (
-            os.path.join(root, name)
-            for folder in sorted(folders)
-            if is_within(folder, self.home)
-            for root, _, names in os.walk(folder)
-            for name in names
-            if name.endswith(".lua")
+            file for folder in sorted(folders) if is_within(folder, self.home) for file in self._scripts_in(folder)
         )
         modules = []
         for path in itertools.islice(files, _MOST_MODULES):
@@ -240,3 +245,12 @@ class Catalog:
                 status = os.stat(path)
                 modules.append((path, status.st_mtime_ns, status.st_size))
         return tuple(sorted(modules))
+
+    def _scripts_in(self, folder: str) -> Iterator[str]:
+        self._sources.add(folder)
+        for root, _, names in os.walk(folder):
+            self._sources.add(root)
+            for name in names:
+                if name.endswith(".lua"):
+                    self._sources.add(path := os.path.join(root, name))
+                    yield path

@@ -58,6 +58,9 @@ class ConfigReader:
     def keep_only(self, names: set[str]) -> None:
         self._readings = {name: reading for name, reading in self._readings.items() if name in names}
 
+    def has_retries(self) -> bool:
+        return any(reading.expires_at < inf for reading in self._readings.values())
+
     def forget_failures(self) -> None:
         self.keep_only({name for name, reading in self._readings.items() if reading.error is None})
 

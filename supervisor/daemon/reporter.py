@@ -1,5 +1,6 @@
 """Tells the operator how one plugin is doing, in its status and in the log."""
 
+from math import inf
 from time import monotonic
 
 from supervisor.daemon.backend import Lane, Progress, Status
@@ -56,6 +57,10 @@ class Reporter:
             if repr(self.status) != self._sent:
                 self._lane.report(self.status)
             self._sent_at, self._sent = monotonic(), repr(self.status)
+
+    def seconds_left(self) -> float:
+        """Until `send` may have something to do."""
+        return _REPORT_SECONDS if self._tally_log.has_unsaid or repr(self.status) != self._sent else inf
 
     def close(self) -> None:
         self._tally_log.flush(now=True)

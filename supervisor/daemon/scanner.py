@@ -56,7 +56,9 @@ class Scanner:
     def _keep_scanning(self, watch: bool) -> None:
         try:
             while not self._over.wait(_PAUSE_SECONDS):
-                self._changed.wait(_RESCAN_SECONDS if watch else None)
+                while not self._changed.wait(_RESCAN_SECONDS if watch else None):
+                    if self._complaint or self._catalog.may_have_changed():
+                        break
                 self._changed.clear()
                 if self._is_asked:
                     self._is_asked = False

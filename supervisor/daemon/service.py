@@ -4,7 +4,7 @@ import logging
 import threading
 from collections import defaultdict
 from collections.abc import Callable
-from time import monotonic
+from time import monotonic, sleep
 
 from supervisor.daemon.backend import Backend, Status
 from supervisor.daemon.catalog import Entry
@@ -16,7 +16,8 @@ from supervisor.daemon.worker import Removed, Worker
 
 _log = logging.getLogger("supervisor.daemon")
 _TICK = 0.05  # how often the input is looked at, for all plugins at once
-_ROLL_CALL_SECONDS = 1.0
+_TICKS_TO_A_ROLL_CALL = 14
+_DEATH_SECONDS = 2
 
 _Key = tuple[str, int]  # a plugin and a partition
 
@@ -35,8 +36,7 @@ class Daemon:
         self._tallies: defaultdict[_Key, Tally] = defaultdict(Tally)
         self._surveyed: dict[int, str] = {}  # the token under which each partition's former plugins were looked for
         self._worker_ended = threading.Event()
-        self._facts: object = None  # on which the latest directions rested
-        self._roll_call_at = 0.0
+        self._looked_at = 0.0
 
     def statuses(self) -> list[Status]:
         live = {key: worker.status for key, worker in self._workers.copy().items()}
@@ -50,10 +50,10 @@ class Daemon:
                 if self.wants_rescan:
                     self.wants_rescan = False
                     self._scanner.rescan()
+                pulse = self._pulse()
                 self._reconcile()
                 on_tick()
-                if not self._backend.is_done():
-                    self._worker_ended.wait(_TICK)
+                self._rest(pulse)
         finally:
             self._dismiss_workers()
             self._scanner.close()
@@ -61,6 +61,19 @@ class Daemon:
         if not once and not self._backend.is_done():
             return True
         return summarize(self.statuses(), self._tallies, self._is_json) and not self._scanner.has_misnamed
+
+    def _pulse(self) -> tuple[object, ...]:
+        return self._backend.pulse(), self._scanner.entries
+
+    def _rest(self, pulse: tuple[object, ...]) -> None:
+        """Until there may be something to do."""
+        if self._backend.is_ending():
+            self._worker_ended.wait(0 if self._backend.is_done() else _TICK)
+            return
+        for _ in range(_TICKS_TO_A_ROLL_CALL):
+            sleep(_TICK)
+            if self.is_stopping or self.wants_rescan or self._worker_ended.is_set() or self._pulse() != pulse:
+                return
 
     def _dismiss_workers(self) -> None:
         while running := [worker for worker in self._workers.values() if worker.is_alive()]:
@@ -72,16 +85,13 @@ class Daemon:
                 return
 
     def _reconcile(self) -> None:
-        assigned, is_ending, entries = self._backend.assignments(), self._backend.is_ending(), self._scanner.entries
-        facts, has_one_ended = (assigned, is_ending, entries), self._worker_ended.is_set()
-        if facts == self._facts and not has_one_ended and monotonic() < self._roll_call_at:
-            return
-        self._facts, self._roll_call_at = facts, monotonic() + (0 if is_ending else _ROLL_CALL_SECONDS)
         self._worker_ended.clear()
         self._raise_fatal()
+        assigned, is_ending, entries = self._backend.assignments(), self._backend.is_ending(), self._scanner.entries
         occupied = {partition for _, partition in self._workers}
         for (name, partition), worker in list(self._workers.items()):
             self._direct(worker, partition, entries.get(name), assigned.get(partition))
+        self._look_for_deaths()
         for partition, token in assigned.items():
             wanted: dict[str, Entry | Removed] = dict(entries)
             if self._surveyed.get(partition) != token:
@@ -101,6 +111,13 @@ class Daemon:
                 self._retired |= {key: self._workers.pop(key).status for key in keys}
                 self._backend.release(partition, is_done=True)
 
+    def _look_for_deaths(self) -> None:
+        """A plugin that has nothing to do would not notice its sandbox's."""
+        if monotonic() > self._looked_at + _DEATH_SECONDS:
+            self._looked_at = monotonic()
+            for worker in self._workers.values():
+                worker.wake_if_dead()
+
     def _tell_readers(self, partition: int, token: str | None) -> None:
         """A plugin's input is complete once the plugin that it reads is through."""
         workers = {name: worker for (name, where), worker in self._workers.items() if where == partition}
@@ -118,7 +135,6 @@ class Daemon:
                 worker.leave("removed", fire_timer=True)
             elif not isinstance(worker.entry, Removed):
                 worker.assign(entry)
-                worker.wake_if_dead()
         elif worker.fatal is None:
             is_removed = worker.status.condition == "removed"
             if token != worker.token or (entry and (entry != worker.tried or worker.is_lost or is_removed)):

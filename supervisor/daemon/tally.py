@@ -43,6 +43,10 @@ class TallyLog:
         self._unsaid = Tally()
         self._quiet_until = {REJECTION: 0.0, FAILURE: 0.0}
 
+    @property
+    def has_unsaid(self) -> bool:
+        return any(kind in self._unsaid.counts for kind in self._quiet_until)
+
     def add(self, tally: Tally) -> None:
         self._unsaid.add(tally)
         self.flush()

@@ -187,13 +187,14 @@ class Worker(threading.Thread):
             life.commit_if_due(is_idle=chunk is None)
             self._reporter.send()
             if chunk is None or not has_room:
-                if error := life.plugin.sandbox.error:
-                    raise error
                 if not life.ledger.is_dirty and monotonic() > born + _SETTLED_SECONDS:
                     self._post.restarts.note_progress()
+                if error := life.plugin.sandbox.error:
+                    raise error
                 is_waiting_for_input = has_read and has_room and self._post.intake.obstacle is None
                 patience = self._lane.patience() if is_waiting_for_input else 0
-                self._lane.bell.wait(min(patience or idle, ticker.seconds_left(), life.seconds_to_commit(True)))
+                chores = ticker.seconds_left(), life.seconds_to_commit(is_idle=True), self._reporter.seconds_left()
+                self._lane.bell.wait(min(patience or idle, *chores))
                 idle = min(2 * idle, _IDLE_SECONDS[1])
         condition, fire_timer = self._farewell
         if fire_timer:

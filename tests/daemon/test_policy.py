@@ -2,11 +2,13 @@
 
 import logging
 import os
+import time
 
 import pytest
 from support import write
 
 from supervisor import ConfigError, LuaError
+from supervisor.daemon import sources
 from supervisor.daemon.catalog import Broken, Catalog
 from supervisor.daemon.plugin import Plugin
 from supervisor.daemon.policy import Policy
@@ -139,3 +141,17 @@ def test_a_cfg_is_read_too_but_not_beside_a_toml(load):
 def test_an_odd_name_is_no_plugin(files):
     files.plugin("a\x1b[2J b", "")
     assert (files.once(), "cannot be a plugin's name" in files.log(), "\x1b" in files.log()) == (1, True, False)
+
+
+@pytest.mark.parametrize("changed", ["p.toml", "q.toml", "scripts/p.lua", "lib/a/m.lua", "lib/a/new.lua", "more/m.lua"])
+def test_a_look_at_the_folder_finds_any_change_without_reading_it(tmp_path, monkeypatch, changed):
+    for name in ("scripts/p.lua", "lib/a/m.lua"):
+        write(tmp_path / name, "")
+    write(tmp_path / "p.toml", 'filename = "scripts/p.lua"\npath = "lib/?.lua;more/?.lua"')
+    catalog = Catalog(tmp_path, Policy(), [])
+    assert (list(catalog.scan()), catalog.may_have_changed()) == (["p"], True)  # they are too new to be trusted
+    monkeypatch.setattr(sources, "_CLOCK_TICK", 0)
+    time.sleep(0.02)
+    assert (list(catalog.scan()), catalog.may_have_changed()) == (["p"], False)
+    write(tmp_path / changed, "")
+    assert catalog.may_have_changed()

@@ -5,6 +5,7 @@ import os
 import stat
 import threading
 from collections.abc import Hashable
+from functools import cached_property
 from pathlib import Path
 from time import monotonic
 
@@ -15,6 +16,7 @@ from supervisor.daemon.files import formats
 from supervisor.daemon.files.journal import Follower, Journal
 from supervisor.daemon.files.lane import NEVER, FileLane
 from supervisor.daemon.files.lineage import origin
+from supervisor.daemon.files.logfile import version_of
 from supervisor.daemon.files.pipe import Pipe
 from supervisor.daemon.files.spool import Spool
 from supervisor.daemon.files.store import Store, has_store
@@ -60,6 +62,16 @@ class FileBackend:
 
     def is_ending(self) -> bool:
         return self._spool.has_ended if self._spool else self._once
+
+    def pulse(self) -> object:
+        try:
+            return version_of(os.stat(self._path)), self.is_ending()
+        except OSError as error:
+            return error.errno
+
+    @cached_property
+    def _path(self) -> bytes:
+        return os.fsencode(self._source.path)
 
     def assignments(self) -> dict[int, str]:
         former, self._signature = self._signature, (self.is_ending(), self._source.signature())
