@@ -31,6 +31,7 @@ bench: .venv/installed-dev .venv/core
 # Resizing a full stack is fifty times slower here, which takes 5.2 past its time_limit.
 sanitize: .venv/installed-dev
 	bash tests/sanitize.sh tests/data tests/runtime tests/embedding/test_handles.py tests/test_map.py tests/test_sandbox.py \
+	  tests/daemon/test_blocks.py tests/daemon/test_matcher.py tests/daemon/test_message_values.py \
 	  -k "(not contained or unprotected or stack_is_full) and not (million or time_zone or stack_is_full-5.2)"
 
 fuzz: .venv/installed-dev .venv/core

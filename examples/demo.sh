@@ -24,7 +24,7 @@ show 3 luasup run examples/hostile/memory_bomb.lua --template unprotected
 show 3 luasup run examples/hostile/slow_pattern.lua --template unprotected --time-limit 0.5
 show 1 luasup run examples/hostile/read_a_file.lua --template unprotected
 
-printf '\n== The daemon, with two good plugins and a runaway one\n'
+printf '\n== The daemon, with a parser, an alert that reads it, and a runaway plugin\n'
 show 0 luasup serve examples/daemon/plugins --input examples/access.log --format lines --output "$scratch" --once
 show 0 luasup status "$scratch"
 show 0 cat "$scratch/error_rate.jsonl"

@@ -1,5 +1,6 @@
 """`luasup bench`: what isolation costs one plugin, and which limits it needs."""
 
+import functools
 import json
 import math
 import statistics
@@ -12,11 +13,12 @@ from typing import Any
 
 import click
 from rich.console import Console
-from rich.progress import track
+from rich.progress import Progress, track
 
-from supervisor import Config, Sandbox, templates
+from supervisor import Config, Sandbox, Usage, templates
 from supervisor.cli import exits
 from supervisor.cli.flags import sandbox_options
+from supervisor.cli.strict import warn_if_given
 from supervisor.data.text import lua_source, to_utf8
 from supervisor.ipc import ENGINES
 
@@ -24,15 +26,22 @@ from supervisor.ipc import ENGINES
 _ROOMY = {"instruction_limit": 10**10, "memory_limit": "1GiB", "output_limit": "16MiB", "time_limit": 60}
 _ROUNDS = 20
 _HEADROOM = 2
+_LABELS = {
+    "sandbox": "in the sandbox",
+    "overhead": "overhead (an empty function, same input)",
+    "unconfined": "unconfined (lupa in this process)",
+}
 
 Leg = Callable[[tuple[Any, ...]], object]
 
 
 @click.command("bench")
 @click.argument("script")
-@sandbox_options
-@click.option("--call", "function", required=True, metavar="FUNCTION", help="The function to time.")
-@click.option("--input", "input_file", metavar="FILE.jsonl", help="One argument to a line, used in turn.")
+@functools.partial(sandbox_options, needs_template=False)
+@click.option("--call", "function", metavar="FUNCTION", help="The function to time; none for a plugin of the daemon.")
+@click.option("--input", "input_file", metavar="FILE.jsonl", help="One argument or message to a line, used in turn.")
+@click.option("--format", "line_format", type=click.Choice(["json", "lines"]), default="json", help="For a plugin.")
+@click.option("--policy", metavar="FILE", type=click.Path(path_type=Path), help="For a plugin's config.")
 @click.option("--calls", type=click.IntRange(min=1), help="Calls for each leg; by default 2000, or every input line.")
 @click.option(
     "--unconfined", is_flag=True, help="Also run the script in this process, with NO walls. Trusted code only."
@@ -40,16 +49,30 @@ Leg = Callable[[tuple[Any, ...]], object]
 @click.option("--json", "as_json", is_flag=True, help="Write the figures as JSON.")
 def bench_command(
     script: str,
-    template: templates.Template,
+    template: templates.Template | None,
     settings: dict[str, Any],
-    function: str,
+    function: str | None,
     input_file: str | None,
+    line_format: str,
+    policy: Path | None,
     calls: int | None,
     unconfined: bool,
     as_json: bool,
 ) -> int:
-    """Measure the overhead of calling FUNCTION of SCRIPT in a sandbox, and suggest limits."""
-    config = Config(**{**_ROOMY, **settings})
+    """Measure the overhead of calling FUNCTION of SCRIPT in a sandbox, and suggest limits.
+
+    Without --call, SCRIPT is a plugin of the daemon, or its config, and is run over --input.
+    """
+    settings = {**_ROOMY, **settings}
+    if function is None:
+        if input_file is None:
+            raise click.UsageError("give --call FUNCTION; or, for a plugin of the daemon, --input FILE")
+        warn_if_given("without --call", "calls", "unconfined")
+        return _bench_plugin(Path(script), policy, template, settings, Path(input_file), line_format == "json", as_json)
+    if template is None:
+        raise click.UsageError("--call needs --template NAME")
+    warn_if_given("with --call", "line_format", "policy")
+    config = Config(**settings)
     inputs = [(value,) for value in _read_inputs(input_file)] if input_file else [()]
     calls = calls or max(2000, len(inputs))
     with (
@@ -68,15 +91,54 @@ def bench_command(
         name: {"median_us": statistics.median(took) * 1e6, "p99_us": sorted(took)[int(len(took) * 0.99)] * 1e6}
         for name, took in times.items()
     }
-    peaks = {"instruction": usage.instructions.maximum, "memory": usage.memory.maximum, "output": usage.output.maximum}
-    floors = {"instruction": 10_000, "memory": 1 << 20, "output": 1024}
-    limits = {f"{name}_limit": max(floors[name], _round_up(_HEADROOM * peak)) for name, peak in peaks.items()}
-    limits["time_limit"] = math.ceil(10 * max(times["sandbox"]))
+    peaks, limits = _peaks_and_limits(usage, max(times["sandbox"]))
     if as_json:
         print(json.dumps({"calls": calls, "legs": figures, "peaks": peaks, "limits": limits}))
     else:
         _print(calls, figures, peaks, limits)
     return exits.SUCCESS
+
+
+def _bench_plugin(
+    path: Path,
+    policy: Path | None,
+    template: templates.Template | None,
+    settings: dict[str, Any],
+    input_file: Path,
+    is_json: bool,
+    as_json: bool,
+) -> int:
+    from supervisor.cli import trial
+
+    spec = trial.load(path, policy, template, settings)
+    with input_file.open("rb") as file, Progress(auto_refresh=False, console=Console(file=sys.stderr)) as progress:
+        task = progress.add_task("measuring", total=input_file.stat().st_size or None)
+        result = trial.run(spec, file, is_json, lambda size: progress.update(task, advance=size, refresh=True))
+    lines = result.counts["lines"]
+    if not lines:
+        raise click.UsageError(f"{input_file} holds no input")
+    figures = {
+        name: {"mean_us": took / lines * 1e6, "per_second": lines / took} for name, took in result.seconds.items()
+    }
+    peaks, limits = _peaks_and_limits(result.usage, result.slowest)
+    del limits["output_limit"]  # it bounds injected lines too
+    if result.first_trouble:
+        exits.say(f"the first trouble was at {result.first_trouble}")
+    if as_json:
+        print(json.dumps({**result.counts, "legs": figures, "peaks": peaks, "limits": limits}))
+        return exits.SUCCESS
+    print(", ".join(f"{count} {name}" for name, count in result.counts.items()))
+    for name, figure in figures.items():
+        print(f"{_LABELS[name]:<44}{figure['mean_us']:>9.2f} us a line{figure['per_second']:>14,.0f} a second")
+    _print_limits(peaks, limits)
+    return exits.SUCCESS
+
+
+def _peaks_and_limits(usage: Usage, slowest: float) -> tuple[dict[str, int], dict[str, int]]:
+    peaks = {"instruction": usage.instructions.maximum, "memory": usage.memory.maximum, "output": usage.output.maximum}
+    floors = {"instruction": 10_000, "memory": 1 << 20, "output": 1024}
+    limits = {f"{name}_limit": max(floors[name], _round_up(_HEADROOM * peak)) for name, peak in peaks.items()}
+    return peaks, limits | {"time_limit": math.ceil(10 * slowest)}
 
 
 def _read_inputs(path: str) -> list[Any]:
@@ -134,16 +196,15 @@ def _round_up(number: int) -> int:
 
 
 def _print(calls: int, figures: dict[str, Any], peaks: dict[str, int], limits: dict[str, int]) -> None:
-    labels = {
-        "sandbox": "in the sandbox",
-        "overhead": "overhead (an empty function, same input)",
-        "unconfined": "unconfined (lupa in this process)",
-    }
     print(f"{f'{calls} calls':<44}{'median':>12}{'p99':>12}")
     for name, figure in figures.items():
-        print(f"{labels[name]:<44}{figure['median_us']:>9.1f} us{figure['p99_us']:>9.1f} us")
+        print(f"{_LABELS[name]:<44}{figure['median_us']:>9.1f} us{figure['p99_us']:>9.1f} us")
     if "unconfined" in figures:
         print(f"ratio to unconfined: {figures['sandbox']['median_us'] / figures['unconfined']['median_us']:.1f}x")
+    _print_limits(peaks, limits)
+
+
+def _print_limits(peaks: dict[str, int], limits: dict[str, int]) -> None:
     print(f"\npeak instructions {peaks['instruction']}, memory {peaks['memory']} bytes, output {peaks['output']} bytes")
     print(f"\nlimits to set (at least {_HEADROOM}x the peaks, and 10x the slowest call):")
     for key, limit in limits.items():

@@ -39,11 +39,11 @@ def _table(value: Any) -> dict[str, Any]:
     return table
 
 
-def sandbox_options(command: Callable[..., int]) -> Callable[..., int]:
+def sandbox_options(command: Callable[..., int], needs_template: bool = True) -> Callable[..., int]:
     """Gives `command` the arguments `template` and `settings`; the latter holds only what the user set."""
 
     @functools.wraps(command)
-    def wrapper(template: str, config: str | None, assignments: tuple[str, ...], **others: Any) -> int:
+    def wrapper(template: str | None, config: str | None, assignments: tuple[str, ...], **others: Any) -> int:
         settings = Config.from_file(config).explicit() if config else {}
         for assignment in assignments:
             key, equals, text = assignment.partition("=")
@@ -56,11 +56,15 @@ def sandbox_options(command: Callable[..., int]) -> Callable[..., int]:
         for key in (*_LIMITS, "lua"):
             if (text := others.pop(key)) is not None:
                 settings[key] = _value(key, text)
-        return command(template=find_template(template), settings=settings, **others)
+        return command(template=None if template is None else find_template(template), settings=settings, **others)
 
     options = [
         click.option(
-            "--template", "-t", required=True, metavar="NAME", help=f"{', '.join(PRESETS)} or module:attribute."
+            "--template",
+            "-t",
+            required=needs_template,
+            metavar="NAME",
+            help=f"{', '.join(PRESETS)} or module:attribute.",
         ),
         click.option("--config", metavar="FILE", help="Settings from a .cfg, .toml or .json file."),
         click.option(

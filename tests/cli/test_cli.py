@@ -233,6 +233,34 @@ def test_ctrl_c_and_a_closed_pipe_end_quietly():
             assert (process.wait(), process.stderr.read().strip()) == (exit_code, b"")
 
 
+def test_bench_of_a_daemons_plugin(tmp_path):
+    source = """function process_message(m)
+        for i = 1, m.n do end
+        if m.n == 2 then return -1, "two" end
+        inject_message(m)
+        return 0
+    end
+    function timer_event() inject_message({}) end"""
+    script, config = write(tmp_path / "p/s.lua", source), write(tmp_path / "p/s.toml", "message_matcher = 'n > 1'")
+    given = ["--input", write(tmp_path / "in", '{"n": 1}\n{"n": 2}\n\n{\n{"n": 2000000}')]
+    done = luasup("bench", config, *given, "--json")
+    report = json.loads(done.text)
+    assert [report[key] for key in ("lines", "matched", "injected", "failures", "rejected")] == [5, 2, 2, 1, 1]
+    assert (list(report["legs"]), "first trouble was at line 2: two" in done.errors) == (["sandbox", "overhead"], True)
+    assert 4_000_000 <= report["limits"]["instruction_limit"] <= 4_200_000
+    assert (
+        "5 lines, 4 matched, 1 injected, 0 failures, 4 rejected"
+        in luasup("bench", script, *given, "--format", "lines").text
+    )
+    write(config, "cpath = '?.so'")
+    for args, cause in (
+        ([config, *given], "not granted"),
+        ([script], "--call"),
+        ([script, "--call", "f"], "--template"),
+    ):
+        assert cause in luasup("bench", *args).errors
+
+
 def test_bench(tmp_path):
     write(tmp_path / "m.lua", "return 3")
     script = write(tmp_path / "s.lua", "local m = require 'm' function f(x) output(m) for i = 1, x.n do end end")

@@ -213,3 +213,18 @@ def test_decode_message_gives_hindsights_form(lua):
                 plugin.sandbox.eval(f"decode_message({raw})")
     with Bench(source, lua, is_json=False) as plugin:
         assert plugin.values(b"{x") == [{"message": {"Payload": "{x"}}]
+
+
+@pytest.mark.parametrize("parameter", ["", "message"])
+def test_with_nulls_a_null_goes_through_and_the_matcher_still_takes_it_for_nil(lua, parameter):
+    source = f"""local json = require "json"
+    function process_message({parameter})
+        inject_message({{ is_null = read_message("a") == json.null, b = read_message("b") }})
+        inject_message(decode_message(read_message("raw")))
+        return 0
+    end"""
+    message = {"a": None, "b": {"c": None, "d": [None]}}
+    with Bench(source, lua, "a == NIL", supervisor={"nulls": True}) as plugin:
+        assert plugin.values(message) == [{"is_null": True, "b": message["b"]}, message]
+    with Bench(source, lua, "a == NIL") as plugin:
+        assert plugin.values(message) == [{"is_null": False, "b": {"d": [None]}}, {"b": {"d": [None]}}]

@@ -50,6 +50,10 @@ class Leases:
         self._thread = threading.Thread(target=self._keep, name="leases", daemon=True)
         self._thread.start()
 
+    def pulse(self) -> object:
+        with self._mutex:
+            return self._held.copy(), self._surplus.copy(), self._failure
+
     def assignments(self) -> dict[int, str]:
         if self._failure is not None:
             raise self._failure

@@ -42,8 +42,7 @@ class RedisBackend:
         count = PartitionCount(connection, stream, partitions, once)
         self._leases = Leases(connection, stream, count, lease_seconds, self._is_drained if once else None)
         self.assignments, self.plugins_on = self._leases.assignments, self._leases.plugins_on
-        self.pulse = self.assignments
-        self.release, self.is_done = self._leases.release, self._leases.is_done
+        self.release, self.is_done, self.pulse = self._leases.release, self._leases.is_done, self._leases.pulse
 
     def is_ending(self) -> bool:
         return self._once

@@ -223,3 +223,23 @@ def test_sigterm_does_not_wait_for_a_frozen_redis(server, rig_on):
     server.process.send_signal(signal.SIGSTOP)
     daemon.terminate()
     assert daemon.wait(8) == 0  # before any request to Redis can have timed out
+
+
+def test_where_xread_is_forbidden_plugins_poll_and_that_is_said_once(server, rig_on):
+    rig = rig_on(server)
+    server.client.execute_command("ACL", "SETUSER", "default", "-xread")
+    for name in "pq":
+        rig.plugin(name, "function process_message(message) inject_message(message) return 0 end")
+    rig.start()
+    for count in (1, 2, 3):
+        rig.feed([{}])
+        wait_until(lambda count=count: len(rig.output("p") + rig.output("q")) == 2 * count, 30 if count == 1 else 8)
+    wait_until(lambda: "poll" in rig.log())
+    assert rig.log().count("so idle plugins poll for input") == 1
+
+
+def test_an_entry_may_hold_line_ends(server, rig_on):
+    rig = rig_on(server)
+    rig.plugin("p", "function process_message(message) inject_message(message) return 0 end")
+    rig.feed([b"a", b"b\nc\n", b"", b"d"])
+    assert (rig.once("--format", "lines"), [line["Payload"] for line in rig.output("p")]) == (0, ["a", "b\nc\n", "d"])
