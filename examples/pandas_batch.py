@@ -35,7 +35,7 @@ if __name__ == "__main__":
             "amounts": [numpy.array([80.0, 45.5]), numpy.arange(4), numpy.zeros(0)],
         }
     )
-    with Pool(templates.restricted, {"time_limit": "500ms"}, source=RULE, name="rule") as pool:
+    with Pool(templates.restricted, {"time_limit": "2s"}, source=RULE, name="rule") as pool:
         rows = frame.to_dict("records")
         frame["assessment"] = list(pool.map("assess", rows, returns=Assessment, return_exceptions=True))
     for customer, assessment in zip(frame.customer, frame.assessment, strict=True):

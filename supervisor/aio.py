@@ -103,7 +103,14 @@ class AsyncSandbox(SandboxFace[AsyncSession]):
         await self._keeper.give_up(stopped(reason)).stop(reason)
 
     async def close(self) -> None:
-        await self._keeper.give_up(None).close()
+        keeper = self._keeper
+        try:
+            if keeper.may_restart and keeper.launched.is_launched:
+                await keeper.session.do(asyncio.sleep, 0)  # so that calls which are waiting may still get a new child
+        except BaseException:
+            await self.stop()
+            raise
+        await keeper.give_up(None).close()
 
     def _do(self, job: Callable[..., Awaitable[T]], *args: Any) -> Awaitable[T]:
         keeper = self._keeper

@@ -99,7 +99,8 @@ class Sandbox(SandboxFace[BlockingSession]):
 
     def close(self) -> None:
         """Save `state_file`, unless the sandbox was terminated, and end the child."""
-        self._keeper.give_up(None).close()
+        with self._session.turn():  # so that calls which are waiting may still get a new child
+            self._keeper.give_up(None).close()
 
     def __enter__(self) -> Self:
         return self

@@ -11,6 +11,7 @@ import sys
 from collections.abc import Callable
 from contextlib import suppress
 from operator import getitem
+from time import monotonic
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import msgspec
@@ -37,7 +38,7 @@ _RECORDS = (inspect.DataclassType, inspect.StructType, inspect.TypedDictType)
 _SEQUENCES = (inspect.CollectionType, inspect.TupleType, inspect.NamedTupleType)
 _FAULT = re.compile(r"(.*) - at (`key` in )?`\$((?:\.[^.[`]+|\[\d{1,9}]|\[\.\.\.])*)`", re.DOTALL)
 _STEP = re.compile(r"\.([^.[]+)|\[(\d{1,9})]|\[\.\.\.]")
-_MOST_TRIES = 32  # at finding the key of a dict that msgspec does not name
+_SEARCH_SECONDS = 0.25  # for finding the key of a dict that msgspec does not name
 
 
 def as_it_is(value: Any) -> Any:
@@ -216,14 +217,14 @@ def _complaint(convert: Shape, value: Any) -> str | None:
 def _follow(path: str, part: Any, still_fails: Callable[[], bool]) -> list[Any]:
     """msgspec names no key of a dict. So the dict is halved until only the entry at fault is left."""
     keys: list[Any] = []
-    tries = _MOST_TRIES
+    give_up = monotonic() + _SEARCH_SECONDS
     for name, index in _STEP.findall(path):
         if name or index:
             keys.append(name or int(index) + 1)
             part = part[name or int(index)]
             continue
         while len(entries := list(dict.items(part))) > 1:
-            if not (tries := tries - 1):
+            if monotonic() > give_up:
                 return keys
             for half in (entries[: len(entries) // 2], entries[len(entries) // 2 :]):
                 part.clear()

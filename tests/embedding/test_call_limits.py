@@ -44,7 +44,7 @@ def test_lifting_the_instruction_limit_leaves_luajits_compiler_off(start):
 
 
 def test_a_time_limit_holds_for_one_call(face):
-    sandbox = face.sandbox({"instruction_limit": 0}, functions={"nap": time.sleep})
+    sandbox = face.sandbox({"instruction_limit": 0})
     with pytest.raises(LuaError):
         sandbox.execute("error()", limits={"time_limit": 4})
     assert sandbox._session.talk.settings["time_limit"] == 5
@@ -53,8 +53,8 @@ def test_a_time_limit_holds_for_one_call(face):
 
 
 def test_a_time_limit_may_be_raised_and_pools_take_limits(either):
-    pool = either.pool({"time_limit": "100ms"}, functions={"nap": time.sleep})
-    assert pool.run("nap(0.15) return 1", limits={"time_limit": "30s"}) == 1
+    pool = either.pool({"time_limit": "400ms"}, functions={"nap": time.sleep})
+    assert pool.run("nap(0.45) return 1", limits={"time_limit": "30s"}) == 1
     with pytest.raises(LimitExceeded, match="700 instructions"):
         pool.run(SPIN, limits={"instruction_limit": 700})
 

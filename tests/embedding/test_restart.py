@@ -79,6 +79,17 @@ def test_tasks_that_were_waiting_get_the_new_child_in_order():
     assert asyncio.run(main()) == ([7, "instruction_limit", 1, 3, "instruction_limit", 3], 2)
 
 
+def test_close_lets_the_calls_before_it_have_a_new_child():
+    async def main():
+        sandbox = await AsyncSandbox(templates.minimal, QUICK, source=COUNTER, restart=True).open()
+        steps = [sandbox.call("add", -1), sandbox.call("add", 2), sandbox.close()]
+        results = await asyncio.gather(*steps, return_exceptions=True)
+        await AsyncSandbox(templates.minimal, restart=True).close()
+        return type(results[0]), *results[1:], sandbox.alive
+
+    assert asyncio.run(main()) == (LimitExceeded, 2, None, False)
+
+
 def test_cancelling_a_call_or_a_restart_leaves_the_sandbox_usable():
     async def main():
         reached, hangs = asyncio.Event(), [False, True, True, False]
