@@ -8,7 +8,7 @@ import msgspec
 import pydantic
 import pytest
 
-from supervisor import ConversionError, run, templates
+from supervisor import ConversionError, Results, run, templates
 
 Level = enum.IntEnum("Level", "LOW HIGH")
 
@@ -154,3 +154,13 @@ def test_every_way_to_run_takes_returns(either):
         run("return {}", templates.minimal, returns=set[int]),
     ]
     assert results == [set()] * 4
+
+
+def test_nulls_reach_the_fields_of_objects_and_not_a_host_functions_own_results(face):
+    config = {"supervisor.nulls": True, "supervisor.preload": ["json"], "supervisor.handles": True}
+    sandbox, quote = face.sandbox(config, functions={"find": lambda: Results(None, [None])}), Quote(1, None)
+    code = """local quote, found, list = ..., find()
+        return quote, quote.note == json.null, found == nil, list[1] == json.null"""
+    assert sandbox.execute(code, quote, returns=tuple[Quote, bool, bool, bool]) == (quote, True, True, True)
+    record = sandbox.eval("{ f = print, none = json.null }")
+    assert (callable(record["f"]), record["none"]) == (True, None)
