@@ -6,6 +6,7 @@ from supervisor.walls.libc import call, libc
 
 _PR_CAPBSET_DROP, _PR_SET_NO_NEW_PRIVS = 24, 38
 _CAPABILITY_VERSION_3 = 0x20080522
+_capset = libc.capset  # looked up in the fork server; in each child that would touch thirty pages
 
 
 def forbid_gains() -> None:
@@ -28,7 +29,7 @@ def may_have_capabilities() -> bool:
 
 def drop_capabilities() -> None:
     try:
-        call(libc.capset, struct.pack("Ii", _CAPABILITY_VERSION_3, 0), bytes(24))
+        call(_capset, struct.pack("Ii", _CAPABILITY_VERSION_3, 0), bytes(24))
     except OSError as error:
         advice = "allow it in the outer seccomp profile, or run as a user without capabilities"
         raise OSError(error.errno, f"the kernel refused capset ({error.strerror}); {advice}") from None
