@@ -4,11 +4,13 @@ import os
 import re
 import signal
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from supervisor import errors, ipc
 from supervisor.data import values
 from supervisor.data.text import printable
+from supervisor.host.hints import hints
 from supervisor.host.launcher import Fate
 from supervisor.templates.builder import CHUNK_NAME
 
@@ -59,8 +61,8 @@ def unconvertible(fault: ipc.Fault, root: str, limit: int) -> errors.ConversionE
 class ErrorReader:
     """Makes LuaErrors, knowing the latest chunks that were run."""
 
-    def __init__(self, template_name: str) -> None:
-        self._template_name = template_name
+    def __init__(self, template_name: str, settings: Mapping[str, Any]) -> None:
+        self._template_name, self._settings = template_name, settings
         self._chunks: dict[str, tuple[bytes, ...]] = {}  # replaced rather than changed, since threads share it
 
     def remember(self, name: str, source: bytes) -> None:
@@ -80,16 +82,8 @@ class ErrorReader:
                 break
         kind = errors.LuaSyntaxError if raised.is_syntax else errors.LuaError
         error = kind(message, chunk, line, traceback, raised.value)
-        for name in map(printable, (name[:100] for name in raised.left_out[:1000].splitlines()[:8])):
-            if raised.needs_require:
-                error.add_note(f'`{name}` comes by `require "{name}"` in {self._template_name}')
-            elif (
-                "." not in name
-                or "(method " in message
-                or "call method " in message
-                or self._mentions(chunk, line, name)
-            ):
-                error.add_note(f"`{name}` is not in {self._template_name}")
+        for hint in hints(message, raised, self._template_name, self._settings, partial(self._mentions, chunk, line)):
+            error.add_note(hint)
         return error
 
     def _text(self, data: bytes) -> str:

@@ -101,7 +101,7 @@ class Conversation:
     ) -> None:
         self.settings = settings = config.values
         self._printer = Printer(settings, logger, on_print)
-        self.errors = outcomes.ErrorReader(blueprint.template_name)
+        self.errors = outcomes.ErrorReader(blueprint.template_name, settings)
         self._meters: ipc.Meters = (0, 0, 0, 0, 0, 0)
         self.deadline = self._outer_deadline = inf  # the latter is without any extra that a nested request had
         self.depth = 0  # of questions being answered

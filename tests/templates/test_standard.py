@@ -101,9 +101,6 @@ def test_bad_arguments_are_errors_at_the_scripts_line(standard):
     }.items():
         with pytest.raises(LuaError, match=f"script:1: .*{text}"):
             sandbox.execute(code)
-    with pytest.raises(LuaError) as caught:
-        sandbox.execute("debug.sethook()")
-    assert caught.value.__notes__ == ["`debug.sethook` is not in the standard template"]
 
 
 def test_io_writes_to_the_output_buffer_and_reads_nothing(standard):

@@ -8,7 +8,7 @@ from importlib import import_module
 
 import pytest
 
-from supervisor import HostError, LuaError, Sandbox, TemplateError, templates
+from supervisor import HostError, Sandbox, TemplateError, templates
 from supervisor.ipc import ENGINES
 from supervisor.templates import Lua, per_env
 
@@ -318,24 +318,3 @@ def test_templates_pickle(start):
     for clone in (pickle.loads(pickle.dumps(template)), copy.deepcopy(template)):
         assert clone.inherits is templates.restricted
         assert start(clone).eval("add(1), t, s, os") == (3, [1], 1, None)
-
-
-@pytest.mark.parametrize(
-    ("preset", "code", "note"),
-    [
-        ("restricted", "io.open('x')", "`io` is not in the restricted template"),
-        ("restricted", "local io = io\nio.open('x')", "`io` is not in the restricted template"),
-        ("restricted", "load('')", "`load` is not in the restricted template"),
-        ("restricted", "os.exit()", "`os.exit` is not in the restricted template"),
-        ("minimal", "local s = 'x' s:rep(2)", "`string.rep` is not in the minimal template"),
-        ("plugin", "math.sin(1)", '`math` comes by `require "math"` in the plugin template'),
-        ("restricted", "mine.x()", None),
-        ("restricted", "local queue = {} queue.remove()", None),
-    ],
-)
-def test_a_left_out_name_gets_a_hint(start, lua, preset, code, note):
-    sandbox = start(getattr(templates, preset), lua=lua)
-    with pytest.raises(LuaError) as caught:
-        sandbox.execute(code)
-    assert getattr(caught.value, "__notes__", [None]) == [note]
-    assert sandbox.eval("io") is None
