@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from supervisor.data.functions import Results, output_sink
     from supervisor.host.handles import LuaFunction
     from supervisor.pool import Pool
-    from supervisor.sandbox import Sandbox, run
+    from supervisor.sandbox import Sandbox, check, run
     from supervisor.usage import Meter, Usage
 
 __all__ = [
@@ -55,6 +55,7 @@ __all__ = [
     "StateError",
     "TemplateError",
     "Usage",
+    "check",
     "output_sink",
     "run",
     "templates",
@@ -71,6 +72,7 @@ _HOMES = {
     "Results": "data.functions",
     "Sandbox": "sandbox",
     "Usage": "usage",
+    "check": "sandbox",
     "output_sink": "data.functions",
     "run": "sandbox",
 }

@@ -1,6 +1,7 @@
-"""`Sandbox` and `run`: the blocking face."""
+"""`Sandbox`, `run` and `check`: the blocking face."""
 
 import logging
+import os
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from typing import IO, Any, Literal, Self, overload
 
@@ -17,7 +18,9 @@ from supervisor.host.session import Session, stopped
 from supervisor.host.settings import settings_of
 from supervisor.host.shapes import ANYTHING, R, TypeForm, shape_of
 from supervisor.host.startup import Functions
+from supervisor.host.syntax import compiler_settings, never_run
 from supervisor.host.waiting import T
+from supervisor.templates.presets import minimal
 from supervisor.templates.template import Template, pattern_of
 
 
@@ -163,3 +166,12 @@ def run(
     finally:
         session.discard()
     return shape(result)
+
+
+def check(code: str | bytes, config: Mapping[str, Any] | None = None, *, name: str | None = None) -> None:
+    """Compile `code` in a fresh process, for the engine that `config` names, and run none of it.
+
+    Raises LuaSyntaxError if it is not Lua.
+    """
+    name = os.fspath(name or "script")
+    run(never_run(code, name), minimal, compiler_settings(config), name=name)

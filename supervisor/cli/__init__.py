@@ -15,6 +15,7 @@ from supervisor.data.text import printable
 _COMMANDS = {
     "run": "run",
     "repl": "repl",
+    "check": "check",
     "templates": "listing",
     "state": "statedump",
     "doctor": "doctor",

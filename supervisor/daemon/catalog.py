@@ -20,6 +20,8 @@ from supervisor.daemon.sources import Sources
 from supervisor.host.settings import PLUGIN_NAME
 from supervisor.templates.lookup import find_template
 
+MISNAMED = "cannot be a plugin's name: use up to 100 letters, digits, and _ . -"
+
 _log = logging.getLogger("supervisor.daemon")
 _LARGEST_CONFIG, _LARGEST_SCRIPT = 256 << 10, 16 << 20
 _MOST_MODULES = 2000
@@ -113,7 +115,7 @@ class Catalog:
                 files.setdefault(path.stem, []).append(path)
         misnamed = [name for name in files if not PLUGIN_NAME.fullmatch(name)]
         for name in set(misnamed) - set(self.misnamed):
-            _log.error("%r cannot be a plugin's name: use up to 100 letters, digits, and _ . -", name)
+            _log.error("%r %s", name, MISNAMED)
         self.misnamed = misnamed
         self._configs.keep_only({path.name for path in paths})
         self._memories = {name: self._memories.get(name) or _Memory() for name in files if PLUGIN_NAME.fullmatch(name)}

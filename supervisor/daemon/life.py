@@ -5,6 +5,7 @@ together. The next life replays what was not committed. So nothing is done twice
 only time.
 """
 
+import logging
 from dataclasses import dataclass, field
 from itertools import accumulate, islice
 from math import inf
@@ -29,6 +30,20 @@ _REJECTION_BYTES = 2200  # of a record, beside the line that it quotes
 
 class Failed(Exception):
     """Trying again would not help."""
+
+
+def start_plugin(spec: Spec, state: bytes | None, payload: bytes, logger: logging.Logger, is_json: bool) -> Plugin:
+    """Raises Failed if the plugin is at fault, and another SandboxError if the machine is."""
+    warnings: list[str] = []  # some slips in a config show only beside its template
+    try:
+        with notices.gathering(warnings):
+            return Plugin(spec, state, payload, logger, is_json)
+    except SandboxError as error:
+        if isinstance(error, ConfinementError) or is_outside_kill(error):
+            raise
+        raise Failed(describe(error, spec.filename)) from None
+    finally:
+        spec.warner.say(warnings)
 
 
 @dataclass
@@ -157,16 +172,7 @@ class Life:
     def _start(self, spec: Spec, state: bytes | None) -> Plugin:
         kept = state if spec.config["preserve_data"] else None
         is_json = self._post.is_json or bool(spec.input)
-        warnings: list[str] = []  # some slips in a config show only beside its template
-        try:
-            with notices.gathering(warnings):
-                return Plugin(spec, kept, self.ledger.progress.payload, self._post.reporter.log, is_json)
-        except SandboxError as error:
-            if isinstance(error, ConfinementError) or is_outside_kill(error):
-                raise
-            raise Failed(describe(error, spec.filename)) from None
-        finally:
-            spec.warner.say(warnings)
+        return start_plugin(spec, kept, self.ledger.progress.payload, self._post.reporter.log, is_json)
 
     def _room(self) -> float:
         return self._post.quota.room() - self.ledger.size
