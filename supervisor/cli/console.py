@@ -55,10 +55,7 @@ class Console:
         if result is not None:
             self.end_line()
             values = result if isinstance(result, tuple) else (result,)
-            texts = [
-                printable(v, "\n") if isinstance(v, str | bytes) else "nil" if v is None else to_json(v) for v in values
-            ]
-            self.write("\t".join(texts).encode() + b"\n")
+            self.write("\t".join(map(as_text, values)).encode() + b"\n")
 
     def _print(self, fields: list[Any] | dict[Any, Any]) -> None:
         limit = self._config["log_limit"] or math.inf
@@ -74,13 +71,49 @@ class Console:
             self.write(line + b"\n")
 
 
-def to_json(value: Any) -> str:
-    return json.dumps(_jsonable(value), ensure_ascii=True, default=lambda _: "function")  # with supervisor.handles
+def as_text(value: Any) -> str:
+    """One result."""
+    if isinstance(value, str | bytes):
+        return printable(value, "\n")
+    return "nil" if value is None else readable_json(value)
+
+
+def readable_json(value: Any) -> str:
+    """For people: keys are sorted, and only what cannot be printed is escaped."""
+    text = json.dumps(_jsonable(value), ensure_ascii=False, default=_opaque)
+    return text.translate({ord(char): _escape(char) for char in set(text) if not char.isprintable()})
+
+
+def to_json(document: dict[str, Any]) -> str:
+    """For programs: ASCII, with the document's own fields in the order given."""
+    return json.dumps({key: _jsonable(value) for key, value in document.items()}, default=_opaque)
+
+
+def key_order(key: Any) -> tuple[int, Any]:
+    """Numbers, then strings, then booleans, then all else."""
+    if isinstance(key, str | bytes):
+        return 1, _jsonable(key)
+    if isinstance(key, int | float):
+        return 2 if isinstance(key, bool) else 0, key
+    return 3, str(key)
+
+
+def as_key(key: Any) -> str:
+    plain = _jsonable(key)
+    return plain if isinstance(plain, str) else json.dumps(plain)
+
+
+def _escape(char: str) -> str:
+    return json.dumps(char)[1:-1]
+
+
+def _opaque(_: object) -> str:
+    return "function"  # with supervisor.handles
 
 
 def _jsonable(value: Any) -> Any:
     if isinstance(value, dict):
-        return {_jsonable(key): _jsonable(item) for key, item in value.items()}
+        return {_jsonable(key): _jsonable(value[key]) for key in sorted(value, key=key_order)}
     if isinstance(value, list | tuple):
         return [_jsonable(item) for item in value]
     if isinstance(value, bytes):

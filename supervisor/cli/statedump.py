@@ -1,8 +1,10 @@
 """`luasup state`."""
 
+import os
+import stat
 from collections import deque
 from collections.abc import Iterator
-from typing import Any
+from typing import IO, Any
 
 import click
 
@@ -19,9 +21,9 @@ _LONGEST_PATH = 120
 @click.argument("file")
 def state_command(file: str) -> int:
     """Print a state file, one assignment to a line. No Lua is run."""
-    with click.open_file(file, "rb") as stream:
-        data = stream.read()
     try:
+        with click.open_file(file, "rb") as stream:
+            data = _read(stream)
         payload, is_lua = stateformat.unseal(data)
         if is_lua:
             print("-- written by lua_sandbox\n" + printable(payload, "\n\t"), end="")
@@ -31,6 +33,23 @@ def state_command(file: str) -> int:
     except StateError as error:
         raise StateError(f"{file}: {error}") from None
     return exits.SUCCESS
+
+
+def _read(stream: IO[bytes]) -> bytes:
+    """No further than its start shows it to be a state file."""
+    parts = [stream.read(stateformat.TELLING_SIZE)]
+    length, status = stateformat.payload_length(parts[0]), os.fstat(stream.fileno())
+    if length is None:
+        return parts[0] + stream.read()
+    if stat.S_ISREG(status.st_mode):
+        stateformat.check_length(status.st_size - stream.tell() + len(parts[0]) - stateformat.HEADER_SIZE, length)
+    left = stateformat.HEADER_SIZE + length - len(parts[0])
+    while left > 0 and (part := stream.read(min(left, 1 << 20))):  # a pipe may hold far less than its header says
+        parts.append(part)
+        left -= len(part)
+    if stream.read(1):
+        raise StateError(f"the state is damaged: it has more than the {length} bytes of data that were written")
+    return b"".join(parts)
 
 
 def _literal(value: Any) -> str:

@@ -14,6 +14,7 @@ VERSION = 1
 _HEADER = struct.Struct(">8sHQ32s")
 HEADER_SIZE = _HEADER.size
 _LUA_SANDBOX = b"if _PRESERVATION_VERSION"
+TELLING_SIZE = 4 + 4 * len(_LUA_SANDBOX)  # holds our header, or that text in UTF-32 with its mark
 MOST_TOKENS = 512
 
 _END, _REFERENCE, _STRING, _TABLE, _VALUE, _NEGATIVE_ZERO = b"erstvz"
@@ -35,25 +36,39 @@ def seal(payload: bytes) -> bytes:
     return _HEADER.pack(MAGIC, VERSION, len(payload), _digest(payload)) + payload
 
 
-def unseal(data: bytes) -> tuple[bytes, bool]:
-    """The payload of `data`, and whether it is Lua text written by lua_sandbox."""
+def payload_length(data: bytes) -> int | None:
+    """What the header says; None for Lua text written by lua_sandbox. The first TELLING_SIZE bytes are enough."""
     if not data.startswith(MAGIC):
         try:
-            text = to_utf8(data)
+            text = to_utf8(data[:TELLING_SIZE])
         except ValueError:
             text = b""
         if text.startswith(_LUA_SANDBOX):
-            return text, True
+            return None
         raise StateError("it is not a state file" if data else "it is empty, and so not a state file")
     if len(data) < HEADER_SIZE:
         raise StateError("the state is damaged: it is cut short")
-    _, version, length, digest = _HEADER.unpack_from(data)
+    _, version, length, _ = _HEADER.unpack_from(data)
     if version != VERSION:
         raise StateError(f"the state has format version {version}, and this release reads version {VERSION}")
+    return int(length)
+
+
+def check_length(found: int, written: int) -> None:
+    if found != written:
+        raise StateError(f"the state is damaged: it has {found} bytes of data where {written} were written")
+
+
+def unseal(data: bytes) -> tuple[bytes, bool]:
+    """The payload of `data`, and whether it is Lua text written by lua_sandbox."""
+    if (length := payload_length(data)) is None:
+        try:
+            return to_utf8(data), True
+        except ValueError:
+            raise StateError("it is not a state file") from None
     payload = data[HEADER_SIZE:]
-    if len(payload) != length:
-        raise StateError(f"the state is damaged: it has {len(payload)} bytes of data where {length} were written")
-    if _digest(payload) != digest:
+    check_length(len(payload), length)
+    if _digest(payload) != _HEADER.unpack_from(data)[3]:
         raise StateError("the state is damaged: its checksum is wrong")
     return payload, False
 

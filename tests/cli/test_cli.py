@@ -1,12 +1,11 @@
 import json
-import os
-import pty
 import signal
 import subprocess
 import time
 
 import pytest
 from support import BACKTRACK, LUASUP, SPIN, as_people_save, luasup, write
+from terminal import on_a_terminal
 
 
 def run(code, *flags, template="restricted"):
@@ -28,7 +27,7 @@ def test_an_error_has_file_line_traceback_and_hint(tmp_path):
     lines = done.errors.splitlines()
     assert (done.returncode, done.text, lines[1]) == (1, "so far", "stack traceback:")
     assert lines[0].startswith(f"luasup: {script}:2: attempt")
-    assert lines[-1] == "hint: `io` is not in the restricted template"
+    assert lines[-1] == "hint: `io` is not in the restricted template; the standard preset has it"
 
 
 @pytest.mark.parametrize(
@@ -165,30 +164,6 @@ def test_repl_takes_several_lines_and_outlives_errors():
     typed = f"function f(x)\nreturn x * 2\nend\nf(\n21)\nerror('e')\nx = = 1\n{SPIN}\nprint(f)\n"
     done = luasup("repl", "-t", "minimal", stdin=typed.encode())
     assert (done.returncode, done.text, done.errors.count("luasup: ")) == (0, "42\nnil\n", 4)
-
-
-def on_a_terminal(args, typed=(), env=None):
-    ours, theirs = pty.openpty()
-    shown = b""
-    with subprocess.Popen(
-        [*LUASUP, *map(str, args)],
-        stdin=theirs,
-        stdout=theirs,
-        stderr=theirs,
-        env={**os.environ, "TERM": "xterm", **(env or {})},
-    ):
-        os.close(theirs)
-        try:
-            for keys in typed:
-                seen = len(shown)
-                while not shown[seen:].endswith(b"> "):
-                    shown += os.read(ours, 4096)
-                os.write(ours, keys)
-            while True:
-                shown += os.read(ours, 4096)
-        except OSError:
-            os.close(ours)
-    return shown
 
 
 def test_repl_remembers_history_and_a_terminal_gets_no_escapes(tmp_path):
