@@ -61,8 +61,15 @@ class Encoder:
     def if_plain(self, values: Sequence[Any], limit: int) -> bytes | None:
         """An array of the values, if they surely keep to every rule and together to `limit`."""
         level, count = values, len(values)
-        levels, dicts = [level], []
-        while not SCALARS.issuperset(kinds := {*map(type, level)}):
+        levels = [level]
+        dicts: list[Sequence[Any]] = []
+        if count == 1 and type(record := values[0]) is dict and len(inner := get_referents(record)) == len(record):
+            level, count = inner, 1 + 2 * len(inner)  # one record whose keys are str: the loop's first turn, sooner
+            levels, dicts = [values, inner], [[record]]
+            if count * ELEMENT_SIZE > limit:
+                return None
+        while not SCALARS.issuperset(map(type, level)):
+            kinds = {*map(type, level)}
             if len(levels) > MAX_DEPTH or not kinds <= _PLAIN:
                 return None
             containers = level if kinds <= _CONTAINERS else [item for item in level if type(item) in _CONTAINERS]

@@ -4,6 +4,7 @@ import copy
 import functools
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import msgspec
@@ -51,12 +52,11 @@ class Decoders:
     """
 
     def __init__(self, string: Any) -> None:
-        value: Any = bool | int | float | string
-        for _ in range(_TYPED_DEPTH):
-            value = bool | int | float | string | list[value | None] | dict[string | int, value | None]
-        value |= None
-        self.usual_message = _decoder(ipc.Returned[value] | ipc.HostCall[value] | _Outcome | _Others)
-        self._usual_outcomes = _decoder(list[value])
+        usual: Any = _values(string, string)  # msgspec caches keys only if they have one type
+        mixed: Any = _values(string, string | int)
+        self.usual_message = _decoder(ipc.Returned[usual] | ipc.HostCall[usual] | _Outcome | _Others)
+        self._mixed_message = _decoder(ipc.Returned[mixed] | ipc.HostCall[mixed] | _Outcome | _Others)
+        self._typed_outcomes = _decoder(list[usual]), _decoder(list[mixed])
         self._any_message, self._any_list = _decoder(_Any), _decoder(list)
 
     def with_extensions(self, hook: Callable[[int, memoryview], Any]) -> "Decoders":
@@ -68,7 +68,7 @@ class Decoders:
         """Raises one of MALFORMED unless `payload` is a well-typed message of at most that many elements."""
         _bound(payload, elements)
         try:
-            return self.usual_message(payload)
+            return self._mixed_message(payload)
         except msgspec.ValidationError:
             message = self._any_message(payload)
         if type(message) is ipc.Returned:
@@ -80,11 +80,10 @@ class Decoders:
     def outcomes(self, array: bytes, elements: int) -> tuple[list[Any], list[int]]:
         """Those of a batch, and the positions of the ones that are messages rather than plain values."""
         _bound(array, len(array))
-        try:
-            return self._usual_outcomes(array), []
-        except msgspec.ValidationError:
-            outcomes = self._any_list(array)
-        positions = []
+        for decode in self._typed_outcomes:
+            with suppress(msgspec.ValidationError):
+                return decode(array), []
+        outcomes, positions = self._any_list(array), []
         for position, outcome in enumerate(outcomes):
             if type(outcome) is msgspec.msgpack.Ext:
                 outcomes[position] = self.message(bytes(outcome.data), elements)
@@ -92,6 +91,13 @@ class Decoders:
             else:
                 values.check(outcome)
         return outcomes, positions
+
+
+def _values(string: Any, key: Any) -> Any:
+    value: Any = bool | int | float | string | None
+    for _ in range(_TYPED_DEPTH):
+        value = bool | int | float | string | None | list[value] | dict[key, value]
+    return value
 
 
 def _decoder(kind: Any, hook: Callable[[int, memoryview], Any] | None = None) -> Callable[[bytes | bytearray], Any]:
