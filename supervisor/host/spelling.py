@@ -22,7 +22,7 @@ _OTHER_NAMES = {
     "output_limit": "max_output max_output_size max_output_bytes",
     "supervisor.file_limit": "file_limit max_file_size file_size_limit rlimit_fsize",
     "supervisor.call_cpu_limit": "call_cpu_limit cpu_limit_per_call",
-    "supervisor.module_roots": "module_roots",
+    **{f"supervisor.{key}": key for key in ("module_roots", "handles", "nulls", "preload")},
 }
 
 
