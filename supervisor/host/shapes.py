@@ -66,7 +66,7 @@ def _shape_of(kind: Any) -> Shape:
         raise TypeError(f"returns must be a type that msgspec can build: {error}") from None
 
     def convert(value: Any) -> Any:
-        return msgspec.convert(value, kind, builtin_types=(bytes, bytearray, memoryview), dec_hook=_build_model)
+        return msgspec.convert(value, kind, builtin_types=(bytes, bytearray, memoryview), dec_hook=_build_other)
 
     def build(value: Any) -> Any:
         try:
@@ -84,8 +84,11 @@ def _shape_of(kind: Any) -> Shape:
     return build
 
 
-def _build_model(kind: Any, value: Any) -> Any:
-    """msgspec then refuses whatever is not an instance."""
+def _build_other(kind: Any, value: Any) -> Any:
+    """Paths and pydantic models. msgspec then refuses whatever is not an instance."""
+    pathlib = sys.modules.get("pathlib")  # slow to import, and loaded already if `kind` is a path
+    if pathlib and isinstance(kind, type) and issubclass(kind, pathlib.PurePath) and isinstance(value, str):
+        return kind(value)
     if not (isinstance(kind, type) and everyday.is_model(kind) and hasattr(kind, "model_validate")):
         return value
     refusal = sys.modules["pydantic_core"].ValidationError

@@ -2,6 +2,7 @@ import datetime
 import enum
 import re
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Annotated, Literal, NamedTuple, TypedDict
 
 import msgspec
@@ -164,3 +165,10 @@ def test_nulls_reach_the_fields_of_objects_and_not_a_host_functions_own_results(
     assert sandbox.execute(code, quote, returns=tuple[Quote, bool, bool, bool]) == (quote, True, True, True)
     record = sandbox.eval("{ f = print, none = json.null }")
     assert (callable(record["f"]), record["none"]) == (True, None)
+
+
+def test_a_path_comes_back_as_it_went(start):
+    sandbox = start()
+    assert sandbox.execute("return { ... }", Path("/a/b"), returns=list[Path]) == [Path("/a/b")]
+    with pytest.raises(ConversionError, match="expected `Path`"):
+        sandbox.eval("1", returns=Path)
