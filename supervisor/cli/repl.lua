@@ -1,5 +1,6 @@
 -- The REPL's side in the sandbox. The host holds these functions, and no script can reach them.
 local MOST_ENTRIES, DEEPEST, BYTES_TO_AN_ENTRY, MOST_NAMES = 2000, 50, 4096, 5000
+local NULL = { ["userdata: (nil)"] = true, ["userdata: NULL"] = true, ["userdata: 0"] = true }  -- by engine and libc
 local real_metatable = debug.getmetatable
 local tools, env, results = {}
 
@@ -24,6 +25,7 @@ local function outline(value, walk, depth)
   local kind = type(value)
   if kind == "string" then walk.room = walk.room - #value / BYTES_TO_AN_ENTRY end
   if kind == "string" or kind == "number" or kind == "boolean" then return value end
+  if kind == "userdata" and not real_metatable(value) and NULL[tostring(value)] then return { "json.null" } end
   if kind ~= "table" or metafield(value, "__tostring") then
     local ok, text = pcall(tostring, value)
     if ok and type(text) == "string" then return { string.sub(text, 1, 200) } end

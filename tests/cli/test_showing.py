@@ -28,6 +28,7 @@ def test_the_repl_shows_any_value(lua):
         "nil, 'a\\27', 1.5, {}": "nil\ta\\x1b\t1.5\t{}",
         "{ f = function() end }": '{"f": <function: ',
         "coroutine.create(function() end)": "<thread: ",
+        "{ require('json').null }": "[<json.null>]",
         "{ [{}] = 1, [2] = 2 }": '{"2": 2, {}: 1}',
         "setmetatable({}, { __tostring = function() return 'mine\\27' end })": "<mine\\x1b>",
         "setmetatable({ 1 }, { __tostring = error })": "[1]",
