@@ -61,7 +61,7 @@ def test_a_folder_is_judged_as_the_daemon_judges_it(tmp_path):
         "greedy": ("memory_limit = '9MiB'", GOOD),
         "matcher": ("message_matcher = 'a =='", GOOD),
         "syntax": ("", "\nx = = 1"),
-        "raises": ("", "require 'absent'"),
+        "raises": ("path = 'lib/?.lua'", "require 'm'"),
         "spins": ("", SPIN),
         "idle": ("", "x = 1"),
         "cycle": ("supervisor.input = 'cycle'", GOOD),
@@ -72,6 +72,7 @@ def test_a_folder_is_judged_as_the_daemon_judges_it(tmp_path):
         write(tmp_path / f"p/{name}.toml", config), write(tmp_path / f"p/{name}.lua", source)
     write(tmp_path / "p/lost.cfg", "filename = 'none.lua'"), write(tmp_path / "in", "{}\n")
     write(tmp_path / "p/policy.toml", "[ceilings]\nmemory_limit = '8MiB'\n[grants]\nallow_read = ['.']")
+    write(tmp_path / "p/lib/m.lua", "\n\nerror('in a module')")
     policy = ["--policy", "p/policy.toml"]
 
     done = luasup("check", "p", *policy, cwd=tmp_path)
@@ -86,6 +87,7 @@ def test_a_folder_is_judged_as_the_daemon_judges_it(tmp_path):
         "p/greedy.toml",
         "p/lost.cfg",
     ]
+    assert found["raises"] == ("p/lib/m.lua:3", "in a module")
     assert "cannot be a plugin's name" in found.pop("bad name")[1]
 
     luasup("serve", "p", "--input", "in", "--output", "out", "--once", *policy, cwd=tmp_path)
