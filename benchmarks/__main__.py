@@ -3,13 +3,14 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import calls, daemon, growth, layers, report, starts, streams
+from benchmarks import calls, daemon, growth, layers, profiler, report, starts, streams
 
 GROUPS = {
     "calls": calls.rows,
     "starts": starts.rows,
     "growth": growth.rows,
     "layers": layers.rows,
+    "profiler": profiler.rows,
     "daemon": daemon.rows,
     "redis": streams.rows,
 }

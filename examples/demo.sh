@@ -24,6 +24,10 @@ show 3 luasup run examples/hostile/memory_bomb.lua --template unprotected
 show 3 luasup run examples/hostile/slow_pattern.lua --template unprotected --time-limit 0.5
 show 1 luasup run examples/hostile/read_a_file.lua --template unprotected
 
+printf '\n== Where a slow script spends its time; open build/flames.svg in a browser\n'
+mkdir -p build
+show 0 luasup run examples/slow_report.lua --template restricted --instruction-limit 0 --time-limit 20 --profile build/flames.svg
+
 printf '\n== The daemon, with a parser, an alert that reads it, and a runaway plugin\n'
 show 0 luasup serve examples/daemon/plugins --input examples/access.log --format lines --output "$scratch" --once
 show 0 luasup status "$scratch"

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from supervisor.config import Config
     from supervisor.data.functions import Results, output_sink
     from supervisor.host.handles import LuaFunction
+    from supervisor.host.profiles import Profile
     from supervisor.pool import Pool
     from supervisor.sandbox import Sandbox, check, run
     from supervisor.usage import Meter, Usage
@@ -47,6 +48,7 @@ __all__ = [
     "Meter",
     "PolicyViolation",
     "Pool",
+    "Profile",
     "Results",
     "Sandbox",
     "SandboxCrashed",
@@ -69,6 +71,7 @@ _HOMES = {
     "LuaFunction": "host.handles",
     "Meter": "usage",
     "Pool": "pool",
+    "Profile": "host.profiles",
     "Results": "data.functions",
     "Sandbox": "sandbox",
     "Usage": "usage",

@@ -70,7 +70,14 @@ class SandboxTerminated(SandboxError):
 
 
 class LimitExceeded(SandboxTerminated):
-    """The script passed the limit whose key is `limit`."""
+    """The script passed the limit whose key is `limit`.
+
+    `chunk`, `line` and `traceback` say where it was, with control characters escaped; None if that cannot be known.
+    """
+
+    chunk: str | None = None
+    line: int | None = None
+    traceback: str | None = None
 
     def __init__(self, message: str = "", limit: str = "") -> None:
         super().__init__(message)

@@ -16,7 +16,12 @@ INTEGER_ENGINES = frozenset({"5.3", "5.4", "5.5"})
 
 MAX_FRAME = (1 << 32) - 1
 MAX_ERROR_TEXT = 16 << 10
-PAGE_BYTES = 1 << 20  # of the memory that a child shares with the host: the outcomes of a batch, or a block of lines
+PAGE_BYTES = 3 << 20  # of the memory that a child shares with the host; host/watch.py reads all but the first part
+BATCH_BYTES = 1 << 20  # that part: the outcomes of a batch, or a block of lines
+MAX_LAST_OUTPUT = 1 << 16  # of the output buffer, when a limit ends the child
+FRAME_BYTES, LAST_FRAMES = 512, 32  # of one frame of a stack at most; and the frames of a limit's traceback
+MOST_FRAMES, MOST_NODES, NODE_BYTES = 100, 1 << 15, 15 << 17  # of a profile's stacks, and of its tree of calls
+LIMITS = ("instruction_limit", "memory_limit", "time_limit", "cpu_limit", "call_cpu_limit")  # numbered from 1
 SPILL_BYTES, MOST_IN_A_CALL = 1 << 20, 64 << 20  # of a plugin's injected lines: that it holds, and that it may make
 FUNCTION_EXTENSION = 1  # MessagePack's type for a Lua function, whose data is its number in eight bytes
 READ_SIZE = 1 << 16

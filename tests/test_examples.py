@@ -49,12 +49,15 @@ def test_the_demo():
     shown = output_of("sh", "examples/demo.sh")
     for sign in (
         "3\tthe",
-        "instruction_limit",
-        "memory_limit",
-        "time_limit",
+        "endless_loop.lua:2: instruction_limit",
+        "memory_bomb.lua:3: memory_limit",
+        "slow_pattern.lua:2: time_limit",
+        "examples/slow_report.lua:8",
+        "is in build/flames.svg",
         "not permitted",
         "4 of 10 requests",
-        "killed the plugin",
+        '"reason":"it killed the plugin twice: runaway.lua:3: ',
+        "died: runaway.lua:3: ",
     ):
         assert sign in shown
 

@@ -18,6 +18,7 @@ from rich.progress import Progress, track
 from supervisor import Config, Sandbox, Usage, templates
 from supervisor.cli import exits
 from supervisor.cli.flags import sandbox_options
+from supervisor.cli.profiling import profile_option, sampling
 from supervisor.cli.strict import warn_if_given
 from supervisor.data.text import lua_source, to_utf8
 from supervisor.ipc import ENGINES
@@ -46,6 +47,7 @@ Leg = Callable[[tuple[Any, ...]], object]
 @click.option(
     "--unconfined", is_flag=True, help="Also run the script in this process, with NO walls. Trusted code only."
 )
+@profile_option
 @click.option("--json", "as_json", is_flag=True, help="Write the figures as JSON.")
 def bench_command(
     script: str,
@@ -57,6 +59,7 @@ def bench_command(
     policy: Path | None,
     calls: int | None,
     unconfined: bool,
+    profile: Path | None,
     as_json: bool,
 ) -> int:
     """Measure the overhead of calling FUNCTION of SCRIPT in a sandbox, and suggest limits.
@@ -68,7 +71,8 @@ def bench_command(
         if input_file is None:
             raise click.UsageError("give --call FUNCTION; or, for a plugin of the daemon, --input FILE")
         warn_if_given("without --call", "calls", "unconfined")
-        return _bench_plugin(Path(script), policy, template, settings, Path(input_file), line_format == "json", as_json)
+        is_json = line_format == "json"
+        return _bench_plugin(Path(script), policy, template, settings, Path(input_file), is_json, profile, as_json)
     if template is None:
         raise click.UsageError("--call needs --template NAME")
     warn_if_given("with --call", "line_format", "policy")
@@ -78,6 +82,7 @@ def bench_command(
     with (
         Sandbox(template, config, script=script) as sandbox,
         Sandbox(template, config, source="function f() end") as idle,
+        sampling(sandbox, profile),
     ):
         legs: dict[str, Leg] = {
             "sandbox": lambda args: sandbox.call(function, *args),
@@ -106,6 +111,7 @@ def _bench_plugin(
     settings: dict[str, Any],
     input_file: Path,
     is_json: bool,
+    profile: Path | None,
     as_json: bool,
 ) -> int:
     from supervisor.cli import trial
@@ -113,7 +119,7 @@ def _bench_plugin(
     spec = trial.load(path, policy, template, settings)
     with input_file.open("rb") as file, Progress(auto_refresh=False, console=Console(file=sys.stderr)) as progress:
         task = progress.add_task("measuring", total=input_file.stat().st_size or None)
-        result = trial.run(spec, file, is_json, lambda size: progress.update(task, advance=size, refresh=True))
+        result = trial.run(spec, file, is_json, profile, lambda size: progress.update(task, advance=size, refresh=True))
     lines = result.counts["lines"]
     if not lines:
         raise click.UsageError(f"{input_file} holds no input")

@@ -8,7 +8,8 @@ from supervisor import Config, output_sink, templates
 from supervisor.cli import exits
 from supervisor.data.text import blanked, printable
 
-_PRINT = templates.Lua("""function(env)
+# Under the name of all our own Lua, which tracebacks and profiles leave out.
+_PRINT = templates.Lua("""(loadstring or load)([[return function(env)
     local flush, write_line = env._flush, env._write_line
     env._flush, env._write_line = nil, nil
     if env.print ~= nil and env.print ~= print then return end  -- the template has a print of its own
@@ -18,7 +19,7 @@ _PRINT = templates.Lua("""function(env)
         flush()
         write_line(fields)
     end
-end""")
+end]], "=[supervisor]")()""")
 
 
 class Console:

@@ -38,7 +38,7 @@ def say(text: str) -> None:
 
 def report(error: SandboxError) -> int:
     text = printable(str(error), "\n\t")
-    if isinstance(error, LuaError):
+    if isinstance(error, LuaError | LimitExceeded):
         if error.line is not None and not text.startswith(f"{error.chunk}:"):
             text = f"{error.chunk}:{error.line}: {text}"
         text += f"\n{error.traceback}" if error.traceback else ""

@@ -5,14 +5,16 @@ import io
 import os
 import re
 import sys
+from pathlib import Path
 from typing import Any
 
 import click
 
-from supervisor import Config, ConversionError, LuaError, Sandbox, SandboxError, SandboxTerminated, templates
+from supervisor import Config, ConversionError, Sandbox, SandboxError, SandboxTerminated, templates
 from supervisor.cli import exits
 from supervisor.cli.console import Console, to_json
 from supervisor.cli.flags import sandbox_options
+from supervisor.cli.profiling import profile_option, sampling
 from supervisor.data.text import lua_source
 from supervisor.usage import Usage
 
@@ -28,6 +30,7 @@ _VERSION = re.compile(
 @click.option("--state", metavar="FILE", help="Keep the script's globals in FILE from run to run.")
 @click.option("--call", "function", metavar="FUNCTION", help="After the script, and the restore, call this with ARGS.")
 @click.option("--stats", is_flag=True, help="Report usage on stderr.")
+@profile_option
 @click.option("--json", "as_json", is_flag=True, help="Write the result, output, error and usage as one JSON object.")
 def run_command(
     script: str,
@@ -37,6 +40,7 @@ def run_command(
     state: str | None,
     function: str | None,
     stats: bool,
+    profile: Path | None,
     as_json: bool,
 ) -> int:
     """Run SCRIPT, or standard input for -, in a sandbox. It gets ARGS as `...` and in `arg`."""
@@ -62,7 +66,11 @@ def run_command(
             start = {"source": version[1] if version else ""}
         sandbox = Sandbox(template, config, state_file=state, **start)
         try:
-            result = sandbox.call(function, *arguments) if function else sandbox.execute(code, *arguments, name=name)
+            with sampling(sandbox, profile):
+                if function:
+                    result = sandbox.call(function, *arguments)
+                else:
+                    result = sandbox.execute(code, *arguments, name=name)
         except ConversionError as error:
             if as_json or not str(error).startswith("result"):
                 raise
@@ -92,7 +100,7 @@ def run_command(
 def _document(result: Any, output: bytes, failure: SandboxError | None, usage: Usage | None) -> dict[str, Any]:
     error: dict[str, Any] | None = None
     if failure is not None:
-        fields = ("chunk", "line", "traceback", "value") if isinstance(failure, LuaError) else ("limit", "signal")
+        fields = ("limit", "signal", "chunk", "line", "traceback", "value")
         error = {"type": type(failure).__name__, "message": str(failure), "exit_code": exits.code_for(failure)}
         error |= {field: getattr(failure, field) for field in fields if hasattr(failure, field)}
     return {

@@ -10,6 +10,7 @@ from time import perf_counter
 from typing import IO, Any, NamedTuple
 
 from supervisor import Config, ConfigError, Usage, templates
+from supervisor.cli.profiling import sampling
 from supervisor.daemon import matcher
 from supervisor.daemon.catalog import Broken, Catalog, Spec
 from supervisor.daemon.chunks import BLOCK_BYTES, Block
@@ -47,7 +48,7 @@ def load(path: Path, policy: Path | None, template: templates.Template | None, s
     return dataclasses.replace(entry, template=template or entry.template, config=config, matcher=wanted)
 
 
-def run(spec: Spec, file: IO[bytes], is_json: bool, on_block: Callable[[int], None]) -> Trial:
+def run(spec: Spec, file: IO[bytes], is_json: bool, profile: Path | None, on_block: Callable[[int], None]) -> Trial:
     """The legs take turns, a block at a time. The overhead is a plugin that does nothing, behind the same matcher."""
     counts, seconds, slowest, trouble = Counter[str](), {"sandbox": 0.0, "overhead": 0.0}, 0.0, None
     with ExitStack() as stack:
@@ -57,6 +58,7 @@ def run(spec: Spec, file: IO[bytes], is_json: bool, on_block: Callable[[int], No
         )
         for each in (plugin, idle):
             stack.callback(each.sandbox.stop)
+        stack.enter_context(sampling(plugin.sandbox, profile))
 
         def enter(digest: Digest, took: float, lines: list[bytes], place: str) -> None:
             nonlocal slowest, trouble

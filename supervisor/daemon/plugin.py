@@ -7,7 +7,16 @@ import re
 import time
 from typing import Any
 
-from supervisor import ConfigError, ConversionError, LuaError, Sandbox, SandboxError, SandboxTerminated, ipc
+from supervisor import (
+    ConfigError,
+    ConversionError,
+    LimitExceeded,
+    LuaError,
+    Sandbox,
+    SandboxError,
+    SandboxTerminated,
+    ipc,
+)
 from supervisor.daemon.catalog import Spec
 from supervisor.daemon.chunks import Block
 from supervisor.data.text import printable
@@ -107,14 +116,14 @@ def _as_text(data: bytes) -> str:
 
 
 def describe(error: SandboxError, filename: str | None = None) -> str:
-    """A Lua error begins with the innermost line that is the plugin's own, or with `filename` if none is known."""
+    """A Lua error or a limit begins with the plugin's own innermost line, or with `filename` if none is known."""
     text = str(error)
-    if isinstance(error, LuaError):
-        text = _OWN_POSITION.sub("", error.message)
+    if isinstance(error, LuaError | LimitExceeded):
+        text = _OWN_POSITION.sub("", text)
         if error.line and not str(error.chunk).startswith("Lua("):
             place, start = f"{error.chunk}:{error.line}", f"{error.chunk}:"
         else:
-            frame = _FRAME.search(error.traceback)
+            frame = _FRAME.search(error.traceback or "")
             place = start = frame[1] if frame else printable(filename or "")
         if not text.startswith(start):
             text = f"{place}: {text}"

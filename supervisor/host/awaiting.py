@@ -11,10 +11,10 @@ from typing import Any, Self
 
 from supervisor import ipc
 from supervisor.errors import SandboxError, SandboxTerminated
-from supervisor.host import forks, outcomes
-from supervisor.host.launcher import UNKNOWN_FATE, ChildGone, Overdue
+from supervisor.host import forks
+from supervisor.host.launcher import ChildGone, Overdue
 from supervisor.host.protocol import Question, Results
-from supervisor.host.session import Session, stopped
+from supervisor.host.session import GRACE, Session, stopped
 from supervisor.host.waiting import Descriptor, T, finish, wait_by_blocking
 
 _GLANCE = 0.005  # seconds that `error` may spend on asking how a child died, since a property cannot be awaited
@@ -70,7 +70,7 @@ class AsyncSession(Session):
             return self._error
         with suppress(OSError):
             finish(self.child.learn_fate(wait_by_blocking, _GLANCE))
-        return outcomes.death(self.child.fate or UNKNOWN_FATE, self.settings)
+        return self._death()
 
     async def wait(self, descriptor: Descriptor | None, deadline: float) -> None:
         await _Watch(descriptor, False, deadline)
@@ -146,6 +146,7 @@ class AsyncSession(Session):
 
             def expire() -> None:
                 self.condemn(self.talk.overdue())
+                loop.call_later(GRACE, self.child.kill)
                 timeout.reschedule(loop.time())
 
             timer = loop.call_later(deadline - monotonic(), expire)

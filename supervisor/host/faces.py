@@ -12,6 +12,7 @@ from supervisor.host.batches import Batcher
 from supervisor.host.handles import reference
 from supervisor.host.keeper import Keeper, S
 from supervisor.host.modules import Modules
+from supervisor.host.profiles import Profile
 from supervisor.host.protocol import check_function_name
 from supervisor.host.recipe import OnPrint, Recipe, StrPath
 from supervisor.host.session import Session
@@ -98,6 +99,10 @@ class SandboxFace(Generic[S]):
     @property
     def usage(self) -> Usage:
         return self._session.usage()
+
+    def profile(self) -> Profile:
+        """For a `with` block, during which the script is sampled a thousand times a second."""
+        return Profile(self._keeper)
 
     def __repr__(self) -> str:
         session, condition = self._session, "not started"

@@ -7,7 +7,7 @@ finds out only once it has the turn which session is to serve it.
 from collections.abc import Awaitable, Callable
 from typing import Any, Generic, TypeVar
 
-from supervisor.errors import SandboxTerminated
+from supervisor.errors import SandboxError, SandboxTerminated
 from supervisor.host import forks
 from supervisor.host.launcher import ChildGone
 from supervisor.host.session import Session
@@ -22,6 +22,7 @@ class Keeper(Generic[S]):
         self.restarts = 0
         self.may_restart = session.may_restart
         self._ending: SandboxTerminated | None = None
+        self._observer: Callable[[Session], None] | None = None
 
     @property
     def launched(self) -> S:
@@ -46,6 +47,14 @@ class Keeper(Generic[S]):
             if session.is_over or not session.child.is_waiting():
                 session = await self._restart(session)
         return await session.attend(job, *args)
+
+    def observe(self, observer: Callable[[Session], None] | None) -> None:
+        """For a profile: `observer` gets the session, and each later one once it has started."""
+        if observer is not None:
+            if self._observer is not None:
+                raise SandboxError("the sandbox is being profiled already")
+            observer(self.launched)
+        self._observer = observer
 
     def give_up(self, ending: SandboxTerminated | None) -> S:
         """From now on no child is started. Returns the last session, for the caller to end. Anyone may."""
@@ -72,4 +81,6 @@ class Keeper(Generic[S]):
                 self.session = former  # whose error still says why there is no child
             raise
         self.restarts += 1
+        if observer := self._observer:
+            observer(session)
         return session

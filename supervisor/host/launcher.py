@@ -20,6 +20,7 @@ from supervisor.host.page import Page
 from supervisor.host.polling import BARE_READS, Poller
 from supervisor.host.servers import Server
 from supervisor.host.waiting import Wait, block, is_readable, until
+from supervisor.host.watch import ORDER_SIGNAL
 from supervisor.ipc import READ_SIZE, SHORT_READ
 from supervisor.walls.libc import pidfd_send_signal
 
@@ -120,6 +121,18 @@ class ChildProcess:
         forks.notice()
         with servers.lock:
             self._signal()
+
+    def nudge(self) -> None:
+        """Have the child look at the orders in its page."""
+        forks.notice()
+        with servers.lock, suppress(OSError):
+            if not self._handle.closed and not is_readable(self._handle):
+                try:
+                    pidfd_send_signal(self._handle.fileno(), ORDER_SIGNAL)
+                except ProcessLookupError:
+                    pass
+                except OSError:  # the handle is no pidfd
+                    os.kill(self.pid, ORDER_SIGNAL)
 
     async def reap(self, wait: Wait) -> Fate:
         """Kill the child if it lives, and wait until no trace of it is left."""

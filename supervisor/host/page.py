@@ -6,11 +6,12 @@ The child can change any of it at any moment, so each read is one copy, which is
 import ctypes
 import sys
 
-from supervisor.ipc import PAGE_BYTES
+from supervisor.host.watch import Watch
+from supervisor.ipc import BATCH_BYTES, PAGE_BYTES
 from supervisor.walls.libc import map_shared, unmap
 
 _HEADER = 16
-_Content = ctypes.c_char * (PAGE_BYTES - _HEADER)
+_Content = ctypes.c_char * (BATCH_BYTES - _HEADER)
 
 
 class Page:
@@ -29,6 +30,10 @@ class Page:
     def disown(self) -> None:
         """For a fork of the host: from now on it reads as empty, and is not written."""
         self._progress, self._content = ctypes.c_uint64(), memoryview(b"")
+
+    def watch(self) -> Watch:
+        """It must not outlive the page."""
+        return Watch.from_address(self._address + BATCH_BYTES) if self._content else Watch()
 
     def clear(self) -> None:
         self._progress.value = 0
@@ -52,6 +57,6 @@ class Page:
         """The outcomes, as one MessagePack array. Raises ValueError for more than `most`."""
         count, size = divmod(self._progress.value, 1 << 32)
         self.clear()
-        if count > most or size > PAGE_BYTES - _HEADER:
+        if count > most or size > BATCH_BYTES - _HEADER:
             raise ValueError("more results than a batch may have")
         return b"\xdd" + count.to_bytes(4) + ctypes.string_at(self._address + _HEADER, size)

@@ -18,8 +18,8 @@ from typing import IO, Any, Self
 from supervisor import ipc, usage
 from supervisor.data import stateformat
 from supervisor.data.text import lua_source, printable
-from supervisor.errors import ConfigError, ConversionError, LuaError, SandboxTerminated, StateError
-from supervisor.host import launcher, outcomes
+from supervisor.errors import ConfigError, ConversionError, LimitExceeded, LuaError, SandboxTerminated, StateError
+from supervisor.host import launcher, outcomes, stacks
 from supervisor.host.batches import Batch
 from supervisor.host.handles import HandlingConversation
 from supervisor.host.protocol import Conversation, Results
@@ -27,11 +27,12 @@ from supervisor.host.recipe import Recipe, Script, StrPath
 from supervisor.host.settings import check_limits
 from supervisor.host.startup import Blueprint
 from supervisor.host.state import StateFile
-from supervisor.host.waiting import Descriptor, T
+from supervisor.host.waiting import Descriptor, T, until
 
 _LOGGER = logging.getLogger("supervisor")
 _REMEMBERED_NOTICES = 1000
 _SLOW_TO_DIGEST = 1 << 20
+GRACE = 0.06  # seconds in which a child that is out of time may say where its script is
 
 
 class Session(ABC):
@@ -54,6 +55,7 @@ class Session(ABC):
         self._name = recipe.name
         self._state_file: StateFile | None = None
         self._error: SandboxTerminated | None = None
+        self._grace_ends = 0.0
         self._has_started_up = False
         self._notices: set[bytes] = set()
 
@@ -318,9 +320,16 @@ class Session(ABC):
     # Ends
 
     def condemn(self, error: SandboxTerminated | None) -> None:
-        """Settle why the sandbox ends, unless that is settled, and kill the child. Anyone may."""
+        """Settle why the sandbox ends, unless that is settled, and kill the child. Anyone may.
+
+        A child that is out of time is told to end itself instead, and the caller is to kill it after GRACE.
+        """
         if not self.is_over:
             self._error, self.is_over = error, True
+            if isinstance(error, LimitExceeded) and error.limit == "time_limit" and (page := self.child.page):
+                self._grace_ends, page.watch().must_end = monotonic() + GRACE, 1
+                self.child.nudge()
+                return
         if self.is_launched:
             self.child.kill()
 
@@ -331,7 +340,8 @@ class Session(ABC):
             self.condemn(SandboxTerminated("the sandbox belongs to the process that started it, not to its fork"))
         if self.is_over or cause is None:
             is_ours = isinstance(cause, Exception)
-            self.condemn(None)
+            if not self._grace_ends:
+                self.condemn(None)
         elif isinstance(cause, launcher.Overdue):
             self.condemn(self.talk.overdue())
         elif isinstance(cause, SandboxTerminated):
@@ -340,17 +350,34 @@ class Session(ABC):
             self.condemn(SandboxTerminated(f"the sandbox was killed because of {type(cause).__name__} in the host"))
         try:
             if self.is_launched:
-                self._close_pipes()
+                try:
+                    if self._grace_ends and isinstance(cause, Exception):
+                        await until(self.child.has_exited, self.wait, self._grace_ends)
+                finally:
+                    if self._grace_ends:
+                        self.child.kill()
+                    self._close_pipes()
                 if not isinstance(cause, GeneratorExit):  # a coroutine that is being closed may wait no more
                     await self.child.reap(self.wait)
         finally:
             if not self.is_over:
-                self.condemn(outcomes.death(self.child.fate or launcher.UNKNOWN_FATE, self.settings))
+                self.condemn(self._death())
             if self.is_launched:
+                self._add_last_words()
                 self.child.let_go()
             if self._state_file is not None:
                 self._state_file.release()
         return self._ended() if is_ours or cause is None else cause
+
+    def _death(self) -> SandboxTerminated:
+        claimed = self.child.page.watch().limit() if self.child.page else None
+        return outcomes.death(self.child.fate or launcher.UNKNOWN_FATE, self.settings, claimed)
+
+    def _add_last_words(self) -> None:
+        error, page = self._error, self.child.page
+        if isinstance(error, LimitExceeded) and page is not None and (watch := page.watch()).limit():
+            error.output = error.output or watch.output()
+            error.chunk, error.line, error.traceback = stacks.place(watch.stack())
 
     def _ended(self) -> SandboxTerminated:
         """The exception for one more use of a sandbox that is over."""

@@ -99,7 +99,7 @@ class Blueprint:
                 settings["cpu_limit"],
                 file_limit if self._writable else 0,
                 self._optional,
-                bool(self._config.own("call_cpu_limit")),
+                bool(self._config.own("call_cpu_limit") or settings["cpu_limit"]),
             ),
             ipc.Limits(
                 settings["instruction_limit"],

@@ -5,7 +5,10 @@ local error, next, pcall, rawget, tostring, type = G.error, G.next, G.pcall, G.r
 local traceback, real_metatable, concat = G.debug.traceback, G.debug.getmetatable, G.table.concat
 local gmatch, match, sub = G.string.gmatch, G.string.match, G.string.sub
 
-local LONGEST_TEXT = 16384
+local getinfo, getupvalue, status = G.debug.getinfo, G.debug.getupvalue, G.coroutine.status
+local modules = kit.parts.modules
+
+local LONGEST_TEXT, MOST_WRAPS = 16384, 20
 
 local context, env
 
@@ -35,10 +38,45 @@ local function describe(problem)
   return "(error object is a " .. type(problem) .. " value)"
 end
 
+-- An error that coroutine.wrap or require raises again has lost its frames, so they are kept, by the function that does.
+local kept = G.setmetatable({}, { __mode = "k" })
+local WRAP = "\n\t[supervisor]: wrap"  -- tells the host that the next frame's position was put before the message
+
+local function is_about_the_dead(problem)
+  return type(problem) == "string" and sub(problem, -28) == "cannot resume dead coroutine"
+end
+
+-- The frames from `level` on, each after a line end and a tab. A level of the running thread counts from the caller.
+local function frames(thread, level, problem, depth)
+  local info, outer, text
+  if thread then
+    info, outer, text = getinfo(thread, level, "f"), getinfo(thread, level + 1, "f"), traceback(thread, "", level)
+  else
+    info, outer, text = getinfo(level + 1, "f"), getinfo(level + 2, "f"), traceback("", level + 1)
+  end
+  local raiser, inner = info and info.func, nil
+  if raiser == error and outer and outer.func == modules.load and kept[outer.func] then return kept[outer.func] end
+  if G.jit and raiser and depth < MOST_WRAPS and not is_about_the_dead(problem) then
+    local _, wrapped = getupvalue(raiser, 1)  -- LuaJIT's own wrap leaves the frames where they are
+    inner = type(wrapped) == "thread" and status(wrapped) == "dead" and frames(wrapped, 0, problem, depth + 1)
+  end
+  inner, text = inner or raiser and kept[raiser], match(text, "\n\t.*") or ""
+  return sub(inner and inner .. WRAP .. text or text, 1, LONGEST_TEXT)
+end
+
+function core.note_failure(thread)
+  kept[getinfo(2, "f").func] = thread and frames(thread, 0, nil, 0)
+end
+
+function std.note_loading(problem)
+  kept[modules.load] = frames(nil, 2, problem, 0)
+  return problem
+end
+
 -- The message handler. It leaves the error as it is, since a __close may yet see it.
 local last_traceback
 local function note_traceback(problem)
-  last_traceback = traceback("", 2)
+  last_traceback = frames(nil, 2, problem, 0)
   return problem
 end
 

@@ -12,6 +12,7 @@ from supervisor import ipc
 from supervisor.errors import StateError
 from supervisor.runtime import preservation
 from supervisor.runtime.engine import Engine
+from supervisor.walls import rlimits
 
 decode: Callable[[bytes | bytearray], Any] = msgspec.msgpack.Decoder(ipc.Start | ipc.Capture | ipc.Restore).decode
 
@@ -62,6 +63,7 @@ class Server:
             context,
             *(limits.instructions, limits.output, limits.message, limits.log),
             *(limits.logging, limits.binary, limits.on_print, limits.handles, limits.call_cpu),
+            start.walls.cpu_seconds and rlimits.cpu_deadline(start.walls),
         )
         builder.bridge.binary = limits.binary
         for level in start.plan.levels:

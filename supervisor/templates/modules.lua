@@ -152,14 +152,20 @@ local function remove_entries(context, module, aliases)
   end
 end
 
+-- In a sandbox, `note_loading` keeps the frames of an error.
+local function run_loader(loader, name, extra)
+  local note = std.note_loading or function(problem) return problem end
+  if not G.setfenv then return G.xpcall(loader, note, name, extra) end
+  return G.xpcall(function() return loader(name) end, note)
+end
+
 -- Runs a loader that `search` gave, and returns the module.
 function modules.load(context, name, loader, extra, found)
   local loaded, loading, strings = context.loaded, context.loading, context.strings
   local lends = context.lent_dump and type(strings) == "table" and rawget(strings, "dump") == nil
   if lends then rawset(strings, "dump", context.lent_dump) end
   loading[name] = true
-  local ok, module
-  if G.setfenv then ok, module = pcall(loader, name) else ok, module = pcall(loader, name, extra) end
+  local ok, module = run_loader(loader, name, extra)
   loading[name] = nil
   if lends and G.rawequal(rawget(strings, "dump"), context.lent_dump) then rawset(strings, "dump", nil) end
   if not ok then

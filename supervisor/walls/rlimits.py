@@ -3,12 +3,14 @@
 import math
 import resource
 import signal
+import time
 
 from supervisor.ipc import Walls
 from supervisor.walls.libc import call, libc
 
 DESCRIPTORS = 32
 _PR_SET_DUMPABLE = 4
+_CHARGED_TIME = -8  # the clock that RLIMIT_CPU and ITIMER_PROF go by
 
 
 def forbid_dumps() -> None:
@@ -29,6 +31,11 @@ def restrict(walls: Walls, mapped: int) -> None:
     lower(resource.RLIMIT_NPROC, 0)
     lower(resource.RLIMIT_NOFILE, DESCRIPTORS)
     lower(resource.RLIMIT_FSIZE, walls.file_size)
+
+
+def cpu_deadline(walls: Walls) -> float:
+    """Just after `restrict`: what that clock will show when the kernel ends the process, or 0."""
+    return min(time.clock_gettime(_CHARGED_TIME) + walls.cpu_seconds, math.ceil(walls.cpu_seconds))
 
 
 def lower(which: int, soft: int, slack: int = 0) -> None:

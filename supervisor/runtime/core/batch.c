@@ -16,12 +16,15 @@ enum { EXTENSION_HEADER = 6 };
 typedef struct {
   uint64_t progress; /* how many outcomes, times 2^32, plus their size */
   double started;    /* when the running item did, or a little later */
-  uint8_t outcomes[PAGE_BYTES - 16];
+  uint8_t outcomes[BATCH_BYTES - 16];
 } Page;
 
 static Page *page; /* NULL if the kernel gave none */
 
-void batch_open(void *address) { page = address; }
+void batch_open(void *address) {
+  page = address;
+  if (page) watch_use(page + 1);
+}
 
 static double seconds(const struct timespec *time) { return (double)time->tv_sec + (double)time->tv_nsec * 1e-9; }
 

@@ -34,7 +34,10 @@ enum {
   SPILL
 };
 enum { TEND = 50, BAD_VALUE };
-enum { MAX_LAST_OUTPUT = 1 << 16, PAGE_BYTES = 1 << 20, SPILL_BYTES = 1 << 20, MOST_IN_A_CALL = 64 << 20 };
+enum { MAX_LAST_OUTPUT = 1 << 16, SPILL_BYTES = 1 << 20, MOST_IN_A_CALL = 64 << 20 };
+enum { PAGE_BYTES = 3 << 20, BATCH_BYTES = 1 << 20, NODE_BYTES = 15 << 17 };
+enum { MOST_FRAMES = 100, LAST_FRAMES = 32, FRAME_BYTES = 512, MOST_NODES = 1 << 15 };
+typedef enum { NO_LIMIT, INSTRUCTION_LIMIT, MEMORY_LIMIT, TIME_LIMIT, CPU_LIMIT, CALL_CPU_LIMIT } Limit;
 
 /* As in data/values.py. */
 enum { MAX_DEPTH = 200, ELEMENT_SIZE = 16, MOST_HANDLES = 1 << 16 };
@@ -45,7 +48,8 @@ enum { MAX_DEPTH = 200, ELEMENT_SIZE = 16, MOST_HANDLES = 1 << 16 };
 
 typedef struct {
   int64_t instruction_limit, output_limit, message_limit, log_limit; /* UNLIMITED rather than 0 */
-  double call_cpu_limit;
+  double call_cpu_limit, cpu_limit;
+  lua_State *main_thread;
   bool is_logging, is_binary, has_nulls, has_on_print, has_handles;
   bool may_compile;                          /* LuaJIT's compiler, whose code meets no hook */
   enum { NOT_BUSY, READING, OWN_WORK } busy; /* finalizers wait, and the host cannot be asked */
@@ -83,10 +87,11 @@ extern Buffer inbox, outbox;
 void grow(Buffer *buffer, size_t more);
 void empty(Buffer *buffer);
 Reader receive(void);
+int64_t nanoseconds(void);
 void link_rest(void);
 void begin_message(int tag, int fields);
 void send_message(void);
-_Noreturn void end_exceeded(const char *limit);
+_Noreturn void end_exceeded(Limit limit);
 _Noreturn void end_broken(const char *why);
 
 /* Where `size` more bytes of the buffer are to go. */
@@ -146,6 +151,7 @@ void mark_list(lua_State *L, int length, bool ends_in_nil);
 typedef struct {
   int64_t used, base, limit, peak; /* the script's memory is what is used on top of the base */
   bool is_refused;                 /* an allocation was refused, and has not been tried again */
+  bool is_place_noted;             /* of that refusal */
 } Memory;
 
 extern Memory memory;
@@ -159,7 +165,7 @@ void memory_unstretch(lua_State *L);
 
 /* Before anything leaves the script: it may have caught a refusal with no instruction run since. */
 static inline void memory_check(void) {
-  if (memory.is_refused) end_exceeded("memory_limit");
+  if (memory.is_refused) end_exceeded(MEMORY_LIMIT);
 }
 
 /* meter.c: the count hook */
@@ -168,7 +174,7 @@ typedef struct {
   int64_t used, most;                  /* by the latest call, and by the costliest */
   volatile bool is_counting, is_fresh; /* cpu.c reads them; the latter says that a call has begun since it last did */
   int overflowed_stacks;               /* that have not shrunk since */
-  lua_State *thread;                   /* the one that is running */
+  lua_State *volatile thread;          /* the one that is running */
 } Meter;
 
 extern Meter meter;
@@ -179,10 +185,38 @@ lua_State *meter_enter(lua_State *thread);
 void meter_interrupt(void);
 void meter_carry_on(void);
 void meter_note_overflow(void);
+void meter_lend(lua_Hook hook, bool is_urgent);
+void meter_take_back(lua_State *L);
 
 /* cpu.c */
 
-void cpu_open(lua_State *L);
+struct sigaction;
+
+bool cpu_open(struct sigaction *action);
+_Noreturn void cpu_end(Limit limit);
+
+/* stack.c */
+
+extern Frame frames[MOST_FRAMES];
+
+int stack_walk(int most);
+size_t stack_encode(const Frame *frame, uint8_t *at);
+
+/* watch.c */
+
+typedef struct {
+  volatile uint32_t beats; /* of the clock, since the last sample */
+  volatile Limit ending;   /* the process is to end as soon as it has said where the script is */
+} Watch;
+
+extern Watch watch;
+
+void watch_open(lua_State *L);
+void watch_use(void *address);
+void watch_note_place(void);
+void watch_last_words(Limit limit);
+void watch_want_end(Limit limit, void *context);
+_Noreturn void watch_end(void);
 
 /* handles.c */
 

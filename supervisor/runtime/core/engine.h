@@ -32,13 +32,32 @@ typedef void Pushed;
 enum { T_NONE = -1, T_NIL, T_BOOLEAN, T_POINTER, T_NUMBER, T_STRING, T_TABLE, T_FUNCTION, T_USERDATA, T_THREAD };
 enum { GC_RESTART = 1, GC_COLLECT = 2 };
 enum { STATUS_OK, STATUS_YIELD };
-enum { MASK_COUNT = 1 << 3, ALL_RESULTS = -1 };
+enum { MASK_RETURN = 1 << 1, MASK_COUNT = 1 << 3, ALL_RESULTS = -1 };
 enum { REGISTRY = ENGINE == 501 ? -10000 : ENGINE == 505 ? -(INT32_MAX / 2 + 1000) : -1001000 };
 #define UPVALUE(n) ((ENGINE == 501 ? REGISTRY - 2 : REGISTRY) - (n))
 
 /* Whether the engine collects its garbage and tries again when an allocation is refused. */
 #define RETRIES_ALLOCATIONS (ENGINE >= 502)
 
+/* lua_Debug. */
+typedef struct {
+  int event;
+  const char *name, *namewhat, *what, *source;
+#if ENGINE >= 504
+  size_t srclen;
+#endif
+#if ENGINE == 501
+  int currentline, nups, linedefined, lastlinedefined;
+#else
+  int currentline, linedefined, lastlinedefined;
+  char unread[ENGINE == 505 ? 16 : ENGINE == 504 ? 8 : 4];
+#endif
+  char short_src[60];
+  void **call; /* the engine's own record */
+} Frame;
+
+int(lua_getstack)(lua_State *, int, lua_Debug *);
+int(lua_getinfo)(lua_State *, const char *, lua_Debug *);
 int(lua_gettop)(lua_State *);
 void(lua_settop)(lua_State *, int);
 int(lua_checkstack)(lua_State *, int);
@@ -135,6 +154,20 @@ void *(lua_newuserdata)(lua_State *, size_t);
  * calls rather than slots, and so always has room for a hook. */
 static inline bool is_size_of_an_overflowed_stack(size_t size) {
   return IS_JIT ? size - 65544 * 8 < 96 : ENGINE >= 502 && size - 1000200 * 16 < 256;
+}
+
+static inline bool get_frame(lua_State *L, int level, const char *what, Frame *frame) {
+  return lua_getstack(L, level, (lua_Debug *)frame) && lua_getinfo(L, what, (lua_Debug *)frame);
+}
+
+/* While 5.4 and 5.5 reallocate a stack, its calls hold offsets in place of pointers, and no frame can be read. A call's
+ * record begins with its function, its top and its caller, and the first call's function is at offset 0. */
+static inline bool is_stack_moving(lua_State *L) {
+  Frame frame;
+  if (ENGINE < 504 || !lua_getstack(L, 0, (lua_Debug *)&frame)) return false;
+  void **call = frame.call;
+  while (call[2]) call = call[2];
+  return !call[0];
 }
 
 static inline void pop(lua_State *L, int count) { lua_settop(L, -count - 1); }

@@ -23,7 +23,8 @@ static lua_CFunction guard(lua_State *L, const char *library, const char *name, 
 
 static lua_CFunction real_resume, real_create;
 
-/* Once it has a thread, `original` raises only on 5.1, where nothing uses the thread that the meter is left with. */
+/* Once it has a thread, `original` raises only on 5.1, where the allocator sees to it that the meter is never left with
+ * a freed one. */
 static int on_thread(lua_State *L, lua_CFunction original) {
   lua_State *outer = meter_enter(lua_tothread(L, 1));
   int results = original(L);
@@ -50,11 +51,20 @@ static int close(lua_State *L) {
 }
 #endif
 
+/* Has calls.lua keep the frames of a coroutine that has just failed, before they are closed. */
+static void note_failure(lua_State *L, bool has_frames) {
+  if (!lua_checkstack(L, 3)) return;
+  push_helper(L, "note_failure");
+  if (has_frames) lua_pushvalue(L, 1);
+  if (!try_call(L, has_frames, 0, 0)) pop(L, 1);
+}
+
 static int resume_wrapped(lua_State *L) {
   lua_pushvalue(L, UPVALUE(1));
   insert(L, 1);
-  int results = resume(L);
+  int before = lua_status(lua_tothread(L, 1)), results = resume(L);
   if (lua_toboolean(L, -results)) return results - 1;
+  note_failure(L, before <= STATUS_YIELD && lua_status(lua_tothread(L, 1)) > STATUS_YIELD);
 #if ENGINE >= 504
   if (lua_status(lua_tothread(L, 1)) > STATUS_YIELD) close(L); /* which pushes the error, or the one that replaced it */
 #endif

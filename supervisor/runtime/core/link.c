@@ -35,7 +35,7 @@ void grow(Buffer *buffer, size_t more) {
   if (!data) {
     if (has_failed) _exit(1);
     has_failed = true;
-    end_exceeded("memory_limit");
+    end_exceeded(MEMORY_LIMIT);
   }
   buffer->data = data;
   buffer->capacity = capacity;
@@ -49,7 +49,7 @@ void empty(Buffer *buffer) {
   }
 }
 
-static int64_t nanoseconds(void) {
+int64_t nanoseconds(void) {
   struct timespec now;
   clock_gettime(CLOCK_MONOTONIC, &now);
   return (int64_t)now.tv_sec * 1000000000 + now.tv_nsec;
@@ -130,11 +130,12 @@ void send_message(void) {
   empty(&outbox);
 }
 
-/* Safe from inside the allocator and the hook: it does not touch Lua. */
-void end_exceeded(const char *limit) {
+/* Safe from inside the allocator and the hook: it changes nothing in Lua. */
+void end_exceeded(Limit limit) {
+  watch_last_words(limit);
   meter_end();
   begin_message(EXCEEDED, 3);
-  put_name(limit);
+  put_name(limit == MEMORY_LIMIT ? "memory_limit" : "instruction_limit");
   put_bytes(output.buffer.data, output.buffer.size < MAX_LAST_OUTPUT ? output.buffer.size : MAX_LAST_OUTPUT);
   put_meters();
   send_message();

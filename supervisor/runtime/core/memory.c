@@ -11,7 +11,6 @@ enum { LEAST_STRIDE = 256 }; /* between two collections that we ask for, this fr
 
 Memory memory = {.limit = UNLIMITED};
 
-static lua_State *main_thread;
 static int64_t cap = UNLIMITED; /* on `memory.used`; UNLIMITED while it is lifted */
 static int64_t low_water;       /* the least in use since we last asked for a collection: about what is live */
 static int64_t stretch;         /* what `memory_stretch` has added to the cap */
@@ -53,13 +52,19 @@ static void give_back(void *block, size_t size) {
   pool_room -= size;
 }
 
+/* A stack that is moving gets no second try, and cannot be read. It is let grow, for the one instruction that is left.
+ */
 static void *refuse(void *block, size_t size) {
-  if (!RETRIES_ALLOCATIONS || memory.is_refused) end_exceeded("memory_limit");
+  if (!RETRIES_ALLOCATIONS || memory.is_refused) end_exceeded(MEMORY_LIMIT);
+  bool is_moving = block && is_stack_moving(meter.thread);
+  if (!is_moving) watch_note_place();
   memory.is_refused = true;
   refused.block = block;
-  refused.size = size;
+  refused.size = is_moving ? 0 : size;
   meter_interrupt();
-  return NULL;
+  void *moved = is_moving ? realloc(block, size) : NULL;
+  memory.is_place_noted = !is_moving;
+  return moved;
 }
 
 /* Asks for a collection each time that half of the room is gone. prepare.lua makes each step a whole cycle, and
@@ -68,7 +73,7 @@ static void pace(void) {
   int64_t stride = memory.used - low_water;
   if (stride > cap - memory.used && stride > memory.limit / LEAST_STRIDE) {
     low_water = memory.used;
-    lua_gc(main_thread, GC_RESTART, 0);
+    lua_gc(core.main_thread, GC_RESTART, 0);
   }
 }
 
@@ -78,7 +83,7 @@ static void note_resize(size_t old_size, size_t size) {
 }
 
 static void *enlarge(void *block, size_t old_size, size_t size) {
-  if (memory.is_refused && (block != refused.block || size != refused.size)) end_exceeded("memory_limit");
+  if (memory.is_refused && (block != refused.block || size != refused.size)) end_exceeded(MEMORY_LIMIT);
   size_t more = size - old_size;
   if (memory.used > cap || more > (uint64_t)(cap - memory.used)) return refuse(block, size);
   void *result = block ? realloc(block, size) : take(size);
@@ -104,6 +109,7 @@ static void *allocate(void *unused, void *block, size_t old_size, size_t size) {
   memory.used -= (int64_t)(old_size - size);
   if (memory.used < low_water) low_water = memory.used;
   if (size == 0) {
+    if (ENGINE == 501 && block == meter.thread) meter.thread = core.main_thread; /* see on_thread in guards.c */
     give_back(block, old_size);
     return NULL;
   }
@@ -113,7 +119,6 @@ static void *allocate(void *unused, void *block, size_t old_size, size_t size) {
 
 /* lupa's allocator is realloc too, so this one can free its blocks. */
 void memory_open(lua_State *L, int64_t used) {
-  main_thread = L;
   memory.used = low_water = used;
   lua_setallocf(L, allocate, NULL);
 }
@@ -132,7 +137,7 @@ static void collect(lua_State *L) {
 void memory_lower(lua_State *L) {
   int64_t wanted = memory.base + memory.limit - 1; /* so that it is not UNLIMITED even without a limit */
   if (memory.used > wanted) collect(L);
-  if (memory.used > wanted) end_exceeded("memory_limit");
+  if (memory.used > wanted) end_exceeded(MEMORY_LIMIT);
   if (low_water < memory.base) low_water = memory.used;
   if (memory.used - memory.base > memory.peak) memory.peak = memory.used - memory.base;
   cap = wanted;

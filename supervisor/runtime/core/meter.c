@@ -28,7 +28,7 @@ static void tick(lua_State *L, lua_Debug *unused) {
   memory_check();
   if (core.instruction_limit == UNLIMITED) lua_sethook(L, NULL, 0, 0); /* left from a call that had a limit */
   if (!is_limited()) return;
-  if (meter.used >= core.instruction_limit) end_exceeded("instruction_limit");
+  if (meter.used >= core.instruction_limit) end_exceeded(INSTRUCTION_LIMIT);
   int64_t last = lua_gethookcount(L);
   int64_t longest = meter.used < 100 * USUAL_PERIOD ? USUAL_PERIOD : least(meter.used / 100, LONGEST_PERIOD);
   int64_t period =
@@ -43,6 +43,7 @@ void meter_begin(lua_State *L) {
   meter.is_fresh = true;
   meter.is_counting = true;
   meter.used = 0;
+  watch.beats = 0;
   has_overflowed = meter.overflowed_stacks > 0;
   output.logged = 0;
   if (is_limited()) {
@@ -52,6 +53,7 @@ void meter_begin(lua_State *L) {
 }
 
 void meter_end(void) {
+  if (watch.ending) watch_end(); /* or the next call would be blamed */
   meter.is_counting = false;
   if (meter.used > meter.most) meter.most = meter.used;
 }
@@ -82,6 +84,24 @@ void meter_interrupt(void) {
 void meter_carry_on(void) {
   if (interrupted.function != tick)
     lua_sethook(meter.thread, interrupted.function, interrupted.mask, interrupted.count);
+}
+
+static volatile int lent_period;
+
+/* For a signal handler: has `hook` run before the next instruction, or as a C function returns. A hook of the script's
+ * own gives way only if it `is_urgent`. */
+void meter_lend(lua_Hook hook, bool is_urgent) {
+  lua_Hook present = lua_gethookmask(meter.thread) ? lua_gethook(meter.thread) : NULL;
+  if (present == hook || (present && present != tick && !is_urgent)) return;
+  lent_period = lua_gethookcount(meter.thread);
+  lua_sethook(meter.thread, hook, IS_JIT ? MASK_COUNT : MASK_COUNT | MASK_RETURN, 1);
+}
+
+/* For that hook. The engine does not tell how much of the period was left, so it is taken to be half. */
+void meter_take_back(lua_State *L) {
+  if (core.instruction_limit == UNLIMITED) lua_sethook(L, NULL, 0, 0);
+  else lua_sethook(L, tick, MASK_COUNT, has_overflowed || lent_period < 2 ? 1 : lent_period / 2);
+  if (is_limited()) meter.used++;
 }
 
 void meter_note_overflow(void) {

@@ -57,7 +57,7 @@ static int connect(lua_State *L) {
 }
 
 /* configure(env, instruction_limit, output_limit, message_limit, log_limit, is_logging, is_binary, has_on_print,
- * has_handles, call_cpu_limit) */
+ * has_handles, call_cpu_limit, cpu_limit) */
 static int configure(lua_State *L) {
   core.env = reference_to(L, 1, T_TABLE);
   core.instruction_limit = check_limit(L, 2);
@@ -69,6 +69,7 @@ static int configure(lua_State *L) {
   core.has_on_print = lua_toboolean(L, 8);
   core.has_handles = lua_toboolean(L, 9);
   core.call_cpu_limit = luaL_checknumber(L, 10);
+  core.cpu_limit = luaL_checknumber(L, 11);
   core.may_compile = core.instruction_limit == UNLIMITED;
   return 0;
 }
@@ -129,11 +130,11 @@ static int as_builtin(lua_State *L) {
 /* Takes the globals, and the bytes that the state holds so far. */
 __attribute__((visibility("default"))) int luaopen_core(lua_State *L) {
   luaL_checktype(L, 1, T_TABLE);
+  meter.thread = core.main_thread = L;
   memory_open(L, check_size(L, 2));
-  meter.thread = L;
   lua_settop(L, 1);
   guards_open(L);
-  cpu_open(L);
+  watch_open(L);
   handles_open(L);
   lua_createtable(L, 0, 0);
   core.helpers = reference_to(L, 2, T_TABLE);

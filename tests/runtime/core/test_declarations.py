@@ -27,6 +27,12 @@ CONSTANTS = {f"T_{ours}": f"LUA_T{theirs}" for ours, theirs in (TYPES | {"POINTE
     "GC_COLLECT": "LUA_GCCOLLECT",
     "STATUS_YIELD": "LUA_YIELD",
     "MASK_COUNT": "LUA_MASKCOUNT",
+    "MASK_RETURN": "LUA_MASKRET",
+    "(sizeof(Frame) >= sizeof(lua_Debug))": "1",
+    **{
+        f"offsetof(Frame, {field})": f"offsetof(lua_Debug, {field})"
+        for field in ("name", "what", "source", "currentline", "linedefined", "short_src")
+    },
     "ALL_RESULTS": "LUA_MULTRET",
     "REGISTRY": "LUA_REGISTRYINDEX",
     "UPVALUE(1)": "lua_upvalueindex(1)",
@@ -49,9 +55,11 @@ def test_the_declarations_are_luas_own(folder):
 def test_the_core_has_the_numbers_that_python_has():
     messages = {re.sub("(?<=.)(?=[A-Z])", "_", kind.__name__).upper(): kind for kind in ipc.Message.__subclasses__()}
     numbers = {name: kind.__struct_config__.tag for name, kind in messages.items() if name not in ("START", "READY")}
+    sizes = "PAGE_BYTES BATCH_BYTES NODE_BYTES FRAME_BYTES SPILL_BYTES MOST_FRAMES LAST_FRAMES MAX_LAST_OUTPUT"
     numbers |= {
-        name: getattr(ipc, name) for name in ("REQUEST_FD", "REPLY_FD", "PAGE_BYTES", "SPILL_BYTES", "MOST_IN_A_CALL")
+        name: getattr(ipc, name) for name in ("REQUEST_FD", "REPLY_FD", "MOST_IN_A_CALL", "MOST_NODES", *sizes.split())
     }
+    numbers |= {name.upper(): number for number, name in enumerate(ipc.LIMITS, 1)}
     numbers |= {name: getattr(values, name) for name in ("MAX_DEPTH", "ELEMENT_SIZE")}
     checks = [f'_Static_assert({name} == {number}, "{name}");\n' for name, number in numbers.items() if number]
     need(shutil.which("cc"), "gcc")
