@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
+# Tests and benchmarks start Python hundreds of times, and each would compile the package anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 CORE := supervisor/runtime/core
 C_FILES := $(wildcard $(CORE)/*.c $(CORE)/*.h)

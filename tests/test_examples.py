@@ -37,7 +37,7 @@ def test_the_manual_is_true(page, tmp_path):
             for command, expected in re.findall(r"^\$ (.*)\n((?:[^$].*\n)*)", code, re.MULTILINE):
                 shown = output_of("sh", "-c", f"({command}) 2>&1; true", cwd=tmp_path).expandtabs()
                 assert re.fullmatch(".*".join(map(re.escape, expected.split("..."))), shown, re.DOTALL), shown
-    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", re.sub(r"(?s)```.*?```", "", text)):
+    for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", re.sub(r"(?s)```.*?```", "", text)):
         linked = page.parent / target if target else page
         assert linked.exists(), target
         if anchor:

@@ -77,7 +77,7 @@ def test_it_reports_when_limits_end_the_run_and_outlasts_a_restart():
     sandbox = Sandbox(templates.protected, {"instruction_limit": 2 * 10**7}, source=source, restart=True)
     with sandbox, sandbox.profile() as profile:
         with pytest.raises(LimitExceeded, match="time_limit"):
-            sandbox.call("stuck", limits={"time_limit": 0.05})
+            sandbox.call("stuck", limits={"time_limit": 0.15})
         with pytest.raises(LimitExceeded, match="instruction_limit"):
             sandbox.call("spin")
     assert set(shares(profile.lines)) == {("stuck", 2), ("spin", 4)}

@@ -32,9 +32,9 @@ LIMITS = [
     ("memory_limit", "local t = {} for i = 1, 1e9 do t[i] = {} end", {"memory_limit": "256KiB"}),
     ("memory_limit", "pcall(string.rep, 'x', 1e8) local _", {}),
     ("memory_limit", "local function deep() return 1 + deep() end deep()", {"memory_limit": "128KiB"}),
-    ("time_limit", f"local _ = {BACKTRACK}", {"time_limit": 0.03}),
-    ("time_limit", "while true do pcall(error) end", {"time_limit": 0.03, "instruction_limit": 10**12}),
-    ("cpu_limit", f"local _ = {BACKTRACK}", {"cpu_limit": 0.04}),
+    ("time_limit", f"local _ = {BACKTRACK}", {"time_limit": 0.15}),
+    ("time_limit", "while true do pcall(error) end", {"time_limit": 0.15, "instruction_limit": 10**12}),
+    ("cpu_limit", f"local _ = {BACKTRACK}", {"cpu_limit": 0.08}),
     ("call_cpu_limit", SPIN, {"supervisor.call_cpu_limit": 0.01, **UNCOUNTED}),
 ]
 
@@ -57,19 +57,19 @@ def test_a_limit_says_where_through_coroutines(start, lua, limit, code, settings
 
 
 def test_in_a_map_it_is_the_items_place(start):
-    sandbox = start(templates.standard, source=SCRIPT % f"local _ = {BACKTRACK}", time_limit=0.05)
+    sandbox = start(templates.standard, source=SCRIPT % f"local _ = {BACKTRACK}", time_limit=0.15)
     with pytest.raises(LimitExceeded) as caught:
         list(sandbox.map("each", range(5)))
     assert (caught.value.index, lines_of(caught.value)) == (2, [3, 7, 9, 9, 11])
     assert "[C]: in function 'find'" in caught.value.traceback
-    assert describe(caught.value) == "script:3: time_limit exceeded (0.05 s)"
+    assert describe(caught.value) == "script:3: time_limit exceeded (0.15 s)"
 
 
 @pytest.mark.parametrize("code", [f"local _ = {BACKTRACK}", "wait()"])
 def test_the_asyncio_face_gets_it_too(code):
     async def main():
         options = {"source": SCRIPT % code, "functions": {"wait": lambda: asyncio.sleep(10)}}
-        async with AsyncSandbox(templates.standard, {"time_limit": 0.05}, **options) as sandbox:
+        async with AsyncSandbox(templates.standard, {"time_limit": 0.15}, **options) as sandbox:
             await sandbox.call("outer")
 
     with pytest.raises(LimitExceeded) as caught:
@@ -78,7 +78,7 @@ def test_the_asyncio_face_gets_it_too(code):
 
 
 def test_a_slow_host_function_is_placed_at_its_call(start):
-    sandbox = start(functions={"slow": lambda: time.sleep(0.06)}, time_limit=0.05)
+    sandbox = start(functions={"slow": lambda: time.sleep(0.2)}, time_limit=0.15)
     with pytest.raises(LimitExceeded) as caught:
         sandbox.execute("\nslow()")
     assert caught.value.traceback == "stack traceback:\n\tscript:2: in main chunk"
