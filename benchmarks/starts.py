@@ -57,7 +57,7 @@ def rows(quick: bool) -> Iterator[Row]:
                 lambda: closing(peers.Multiprocess()), lambda child: child.call("increment", 41), count
             ),
             "monty": monty_leg(fresh),
-            "ours, after a pause": _to_first_result(new, first, 2, pause=0.3),
+            "ours, after a pause": _to_first_result(new, first, 2, pause=0.6),
         }
         yield race("new sandbox", legs, rounds).faster_than("monty", 1.5, 4).faster_than("multiprocess", 1)
 

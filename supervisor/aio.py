@@ -14,8 +14,9 @@ from supervisor.host.batches import Batch
 from supervisor.host.faces import PoolFace, SandboxFace, closed_pool, face_for
 from supervisor.host.jobs import Limits
 from supervisor.host.recipe import Recipe, StrPath
-from supervisor.host.session import Session, stopped
+from supervisor.host.session import Session
 from supervisor.host.shapes import ANYTHING, R, TypeForm, shape_of
+from supervisor.host.tenure import stopped
 from supervisor.host.waiting import T
 
 

@@ -10,14 +10,14 @@ from supervisor.errors import ConfigError, ConfinementError, TemplateError
 from supervisor.runtime.server import Server, decode, rejection, send
 from supervisor.templates import plan, shipping
 from supervisor.walls import confine
-from supervisor.walls.libc import close_from
+from supervisor.walls.libc import close_from, map_shared
 
 _REHEARSALS = 12
 _READY = ipc.frame(ipc.Ready({}))
 _SAMPLE_WALLS = ipc.Walls(b"", [], [], None, 0, 0.0, 0, [])
 _SAMPLE_LIMITS = ipc.Limits(10**6, 10**7, 10**4, 10**7, 1, False, False)
 _SAMPLE_START = ipc.encode(
-    ipc.Start(_SAMPLE_WALLS, _SAMPLE_LIMITS, plan.Plan(None, []), [], ipc.encode({}), [], {}, False, [])
+    ipc.Start(_SAMPLE_WALLS, _SAMPLE_LIMITS, plan.Plan(None, []), [], ipc.encode({}), [], {}, [], False, [])
 )
 
 
@@ -32,21 +32,23 @@ class Child:
         self._server.collect()
         self._mapped = _address_space()
 
-    def live(self, is_spare: bool, page: int) -> NoReturn:
-        """`page` is the address of the memory that is shared with the host, or 0."""
+    def live(self, is_spare: bool, memory: int | None = None) -> NoReturn:
+        """`memory` is a descriptor of the page that is to be shared with the host."""
         try:
+            page = 0 if memory is None else map_shared(memory, ipc.PAGE_BYTES)
+            close_from(ipc.REPLY_FD + 1)
             if is_spare:
                 self._rehearse()
             start = self._server.receive_start()
             try:
                 missing = self._confine(start)
-                if not missing or all(wall in start.walls.optional for wall in missing):  # else the host will not go on
-                    self._server.start(start)
+                if missing and not all(wall in start.walls.optional for wall in missing):
+                    _end_with(ipc.Ready(missing))
+                self._server.start(start)
             except (ConfigError, ConfinementError, TemplateError) as error:
-                send(ipc.frame(rejection(error)))
-                os._exit(0)
+                _end_with(rejection(error))
             send(ipc.frame(ipc.Ready(missing)) if missing else _READY)
-            self._server.serve(page)
+            self._server.serve(page, b"" if missing else start.first)
         except BaseException as error:
             self._server.fail(error)
 
@@ -59,7 +61,12 @@ class Child:
     def _rehearse(self) -> None:
         """A child's usual steps: in the server they fill Python's caches, and in a spare they take the faults."""
         confine.rehearse()
-        self._server.rehearse(decode(_SAMPLE_START))
+        self._server.start(decode(_SAMPLE_START))
+
+
+def _end_with(message: ipc.Message) -> NoReturn:
+    send(ipc.frame(message))
+    os._exit(0)
 
 
 def _address_space() -> int:

@@ -28,14 +28,16 @@ READ_SIZE = 1 << 16
 SHORT_READ = 448  # Python allocates a buffer this small far sooner
 
 # Descriptors of the fork server, and of a child.
-LIFELINE_FD, CONTROL_FD, REQUEST_FD, REPLY_FD = 3, 4, 4, 5
+LIFELINE_FD, CONTROL_FD, HATCH_FD, HATCH_OUTLET_FD = 3, 4, 5, 6
+REQUEST_FD, REPLY_FD = 4, 5
 
 # To the fork server: an order and a child's serial number. SPAWN and REPORT come with a socket for their answer, so
 # that whoever asks can wait in their own way, and for nobody else.
-SPAWN = 0  # is answered with (pid or -errno, 0, 0), the child's four descriptors, and perhaps one of its page
+SPAWN = 0  # is answered with (pid or -errno, serial, 0), the child's four descriptors, and perhaps one of its page
 REPORT = 1  # kills the child, and once it is reaped is answered with (wait status, CPU microseconds, peak RSS)
 KILL = 2
 FORGET = 3  # kills it too
+TAKEN = 4  # from the hatch, where a spare waits as an answer to SPAWN, with a serial that the server chose
 ORDER, ORDER_REPLY = struct.Struct("qq"), struct.Struct("qqq")
 BOOTED = b"\0"  # the last that a fork server writes to its standard error, if all went well
 
@@ -115,9 +117,11 @@ class Start(Message, tag=0):
     settings: bytes  # for read_config: a map in MessagePack, with each value in MessagePack again
     disabled: list[bytes]
     removed: dict[bytes, list[bytes]]
+    preload: list[bytes]
     files_granted: bool
     import_path: list[str]
     plugin: bytes = b""  # a Plugin, in MessagePack again
+    first: bytes = b""  # the frame of an Execute, which is served straight after Ready unless a wall is missing
 
 
 class Call(Message, tag=1):

@@ -14,11 +14,12 @@ from supervisor.host.faces import SandboxFace
 from supervisor.host.jobs import Limits
 from supervisor.host.modules import Modules
 from supervisor.host.recipe import OnPrint, Recipe, StrPath
-from supervisor.host.session import Session, stopped
+from supervisor.host.session import Session
 from supervisor.host.settings import settings_of
 from supervisor.host.shapes import ANYTHING, R, TypeForm, shape_of
 from supervisor.host.startup import Functions
 from supervisor.host.syntax import compiler_settings, never_run
+from supervisor.host.tenure import stopped
 from supervisor.host.waiting import T
 from supervisor.templates.presets import minimal
 from supervisor.templates.template import Template, pattern_of
@@ -160,7 +161,6 @@ def run(
     session = BlockingSession(
         Recipe(pattern, settings, None, None, functions, logger, None, modules, convert, on_print)
     )
-    session.do(session.open)
     try:
         result = session.do(session.run_once, code, tuple(args), output, name)
     finally:

@@ -23,7 +23,7 @@ PLUGIN = """
 
 
 def measure(residents):
-    time.sleep(0.6)  # for a fork server's spare child to go
+    time.sleep(0.9)  # for a fork server's spare children to go
     host = psutil.Process()
 
     def mib(processes):

@@ -193,6 +193,7 @@ async def test_a_stopped_fork_server_holds_up_only_those_who_need_it():
 async def test_more_orders_than_a_stopped_fork_server_has_room_for():
     async with AsyncSandbox(templates.minimal) as first:
         server = psutil.Process(first.pid).parent()
+        wait_until(lambda: len(server.children()) == 1)  # a spare needs no order
         server.suspend()
         try:
             tasks = [asyncio.create_task(AsyncSandbox(templates.minimal).__aenter__()) for _ in range(400)]

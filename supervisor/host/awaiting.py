@@ -14,7 +14,8 @@ from supervisor.errors import SandboxError, SandboxTerminated
 from supervisor.host import forks
 from supervisor.host.launcher import ChildGone, Overdue
 from supervisor.host.protocol import Question, Results
-from supervisor.host.session import GRACE, Session, stopped
+from supervisor.host.session import Session
+from supervisor.host.tenure import GRACE, stopped
 from supervisor.host.waiting import Descriptor, T, finish, wait_by_blocking
 
 _GLANCE = 0.005  # seconds that `error` may spend on asking how a child died, since a property cannot be awaited

@@ -13,7 +13,8 @@ from supervisor.host import forks
 from supervisor.host.launcher import ChildGone
 from supervisor.host.protocol import Question, Results
 from supervisor.host.recipe import Recipe, StrPath
-from supervisor.host.session import Session, stopped
+from supervisor.host.session import Session
+from supervisor.host.tenure import stopped
 from supervisor.host.waiting import Descriptor, T, finish, wait_by_blocking
 from supervisor.ipc import Returned
 
@@ -58,8 +59,9 @@ class BlockingSession(Session):
     def discard(self) -> None:
         """For a sandbox that nobody else holds: kill the child, and leave reaping it to the fork server."""
         self.condemn(None)
-        self.child.let_go()
-        self._close_pipes()
+        if self.is_launched:
+            self.child.let_go()
+            self._close_pipes()
 
     def is_alive(self) -> bool:
         if super().is_alive():

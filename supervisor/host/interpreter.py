@@ -79,7 +79,7 @@ def high_address() -> int:
 
 
 def spawn(python: str, engine: str, *inherited: Descriptor) -> int:
-    """Start a fork server that has `inherited` as its descriptors 2, 3 and 4. It closes any others itself."""
+    """Start a fork server that has `inherited` as its descriptors from 2 on. It closes any others itself."""
     specs = [importlib.util.find_spec(name) for name in ("supervisor", "lupa", "msgspec")]
     homes = dict.fromkeys(os.path.dirname(os.path.dirname(spec.origin)) for spec in specs if spec and spec.origin)
     environment = {"TZ": "UTC0", "LD_BIND_NOW": "1"} | {

@@ -49,9 +49,10 @@ class Overdue(Exception):
 class ChildProcess:
     """A child and its pipes. Dropping the last reference kills it."""
 
-    def __init__(self, server: Server, serial: int, pid: int, files: list[FileIO], page: Page | None) -> None:
-        self.pid, self.page = pid, page
+    def __init__(self, server: Server, serial: int, pid: int, files: list[FileIO], memory: FileIO | None) -> None:
+        self.pid, self._memory = pid, memory
         self._handle, self.replies, self.requests = files[:3]  # the handle becomes readable when the child has ended
+        self._page: Page | None = None
         self.fate: Fate | None = None
         self.is_foreign = False  # this process is a fork of the one that started it
         self._server: Server | None = server
@@ -59,6 +60,20 @@ class ChildProcess:
         self.poller = Poller(pid)
         self._read, self._write = self.replies.read, self.requests.write
         _children.add(self)
+
+    @property
+    def page(self) -> Page | None:
+        if self._memory is not None:
+            self.map_page()
+        return self._page
+
+    def map_page(self) -> None:
+        """Until this is done the page takes a descriptor. Most runs of one script never need it."""
+        with servers.lock:
+            if self._memory is not None:
+                with suppress(OSError):  # then a batch goes an item at a time
+                    self._page = Page(self._memory.fileno())
+                self._drop_memory()
 
     def exchange(self, frame: bytes, deadline: float) -> bytes:
         """Write `frame`, if there is one, and read what comes; nothing, if the deadline comes first."""
@@ -159,6 +174,7 @@ class ChildProcess:
         with servers.lock:
             server, self._server = self._server, None
             self._handle.close()
+            self._drop_memory()
         if server and self.fate is None:
             server.tell(ipc.FORGET, self._serial)
 
@@ -175,16 +191,23 @@ class ChildProcess:
             if self._server:
                 self._server.tell(ipc.KILL, self._serial)
 
+    def _drop_memory(self) -> None:
+        if self._memory is not None:
+            self._memory.close()
+            self._memory = None
+
     def _disown(self) -> None:
         self.is_foreign, self._server = True, None
-        if self.page:
-            self.page.disown()
+        self._drop_memory()
+        if self._page:
+            self._page.disown()
         _close_all(self._files)
 
     def __del__(self) -> None:
         if self._server and self._owner == os.getpid() and not sys.is_finalizing():
             self._signal()
             self._server.tell(ipc.FORGET, self._serial)
+        self._drop_memory()
         for file in self._files:
             file.close()
 
@@ -204,18 +227,15 @@ async def launch(engine: str, wait: Wait) -> ChildProcess:
 async def _launch(engine: str, wait: Wait) -> ChildProcess:
     server, serial = _server_for(engine), next(_serials)
     try:
-        (pid, _, _), files = await server.ask(ipc.SPAWN, serial, wait, servers.PATIENCE)
+        (pid, serial, _), files = server.take_spare() or await server.ask(ipc.SPAWN, serial, wait, servers.PATIENCE)
         if len(files) < 4:
             _close_all(files)
             number = -pid if pid < 0 else errno.EMFILE
             raise OSError(number, os.strerror(number))
-        page = None
-        if len(files) > 4:
-            with files.pop() as memory, suppress(OSError):  # then a batch goes an item at a time
-                page = Page(memory.fileno())
+        memory = files.pop() if len(files) > 4 else None
         if signal.getsignal(signal.SIGPIPE) == signal.SIG_IGN:
             files.pop().close()  # else this end is kept, so that writing to a dead child cannot kill the host
-        return ChildProcess(server, serial, pid, files, page)
+        return ChildProcess(server, serial, pid, files, memory)
     except (ConnectionError, TimeoutError) as error:
         with servers.lock:
             if _servers.get(engine) is server:

@@ -106,6 +106,7 @@ class Conversation:
         self.deadline = self._outer_deadline = inf  # the latter is without any extra that a nested request had
         self.depth = 0  # of questions being answered
         self.request: Any = None  # the one being served
+        self.first_request: ipc.Execute | None = None  # that goes with Start, until the child begins it
         self._functions, self._modules = blueprint.functions, blueprint.modules
         self._doubts = blueprint.doubts
         self._time_limit = settings["time_limit"] or inf
@@ -313,6 +314,13 @@ class Conversation:
         message.value = None  # a daemon has no use for it
         return self.errors.read(message)
 
+    def _on_ready(self, message: ipc.Ready) -> ipc.Ready | None:
+        if not self.request.first or message.missing_walls:
+            return message
+        self.request, self.first_request = self.first_request, None
+        self.deadline, self._printer.spent = monotonic() + self._time_limit, 0
+        return None
+
     def _on_rejected(self, message: ipc.Rejected) -> Any:
         return outcomes.rejection(self._on_reply(message))
 
@@ -392,7 +400,7 @@ def check_function_name(name: object) -> None:
 
 
 _HANDLERS: dict[type, Callable[[Conversation, Any], Any]] = {
-    ipc.Ready: lambda _, message: message,
+    ipc.Ready: Conversation._on_ready,
     **dict.fromkeys(_OUTCOMES, Conversation._on_outcome),
     ipc.Rejected: Conversation._on_rejected,
     ipc.Data: Conversation._on_reply,

@@ -1,5 +1,6 @@
 """What a user asks for when making a sandbox or a pool."""
 
+import inspect
 import logging
 import os
 from collections.abc import Callable, Mapping
@@ -64,6 +65,8 @@ class Recipe:
         for key, value in (("convert", self.convert), ("on_print", self.on_print)):
             if value is not None and not callable(value):
                 raise ConfigError(f"{key} must be callable, not {type(value).__name__}")
+        if self.convert is not None and inspect.iscoroutinefunction(self.convert):
+            raise ConfigError("convert cannot be a coroutine function")
         if not (self.modules is None or isinstance(self.modules, Mapping) or callable(self.modules)):
             raise ConfigError(f"modules must be a mapping or callable, not {type(self.modules).__name__}")
         if not isinstance(self.restart, bool):

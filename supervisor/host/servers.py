@@ -25,6 +25,8 @@ from supervisor.host.waiting import Wait, is_readable, until
 PATIENCE = 30.0  # seconds that a fork server may take over an order
 _SECONDS_TO_DIE = 2
 
+Answer = tuple[tuple[int, ...], list[FileIO]]
+
 lock = threading.RLock()  # keeps fork() and other threads off descriptors while they change; never held over a wait
 _all: weakref.WeakSet["Server"] = weakref.WeakSet()
 
@@ -43,10 +45,16 @@ class Server:
             self._control, far_control = _socket_pair()
             ours.callback(self._control.close)
             theirs.callback(far_control.close)
+            self._hatch, far_hatch = _socket_pair()
+            ours.callback(self._hatch.close)
+            theirs.callback(far_hatch.close)
+            far_hatch.setblocking(False)
             far_lifeline, _ = _pipe(theirs, ours)
             self._stderr, far_stderr = _pipe(ours, theirs)
             os.set_blocking(self._stderr.fileno(), False)
-            self.pid = interpreter.spawn(self._python, engine, far_stderr, far_lifeline, far_control)
+            self.pid = interpreter.spawn(
+                self._python, engine, far_stderr, far_lifeline, far_control, far_hatch, self._hatch
+            )
             self._resources = ours.pop_all()
             _all.add(self)
 
@@ -55,7 +63,7 @@ class Server:
 
     __del__ = close
 
-    async def ask(self, order: int, serial: int, wait: Wait, seconds: float) -> tuple[tuple[int, ...], list[FileIO]]:
+    async def ask(self, order: int, serial: int, wait: Wait, seconds: float) -> Answer:
         """Raises ConnectionError or TimeoutError if the server is gone or stuck."""
         deadline, message, tickets = monotonic() + seconds, ipc.ORDER.pack(order, serial), list[_socket.socket]()
         if not await until(lambda: self._post(message, tickets), wait, deadline):
@@ -63,25 +71,38 @@ class Server:
         with closing(tickets[0]) as ticket:
             await wait(ticket, deadline)
             try:
-                data, attached, _, _ = ticket.recvmsg(ipc.ORDER_REPLY.size, 64, _socket.MSG_CMSG_CLOEXEC)
+                answer = _read_answer(ticket)
             except BlockingIOError:
                 raise TimeoutError(errno.ETIMEDOUT, "the fork server does not answer") from None
-        if not data:
-            raise ConnectionResetError(errno.ECONNRESET, "the fork server has gone")
         if not self._has_booted:
             self._listen()
-        files = [FileIO(descriptor, "r+") for _, _, packed in attached for descriptor in memoryview(packed).cast("i")]
-        return ipc.ORDER_REPLY.unpack(data), files
+        return answer
 
-    def tell(self, order: int, serial: int) -> None:
-        """Safe in a finalizer. If the server is far behind, this goes with a later order."""
+    def take_spare(self) -> Answer | None:
+        """One that the server has ready, as if SPAWN had been asked. Raises ConnectionError if the server is gone."""
+        try:
+            numbers, files = _read_answer(self._hatch)
+        except BlockingIOError:
+            return None
+        is_heard = self.tell(ipc.TAKEN, numbers[1])
+        if is_heard and files and not is_readable(files[0]):
+            return numbers, files
+        for file in files:
+            file.close()
+        if not self.tell(ipc.FORGET, numbers[1]):  # it has died while it waited
+            raise _gone()
+        return None
+
+    def tell(self, order: int, serial: int) -> bool:
+        """Safe in a finalizer. If the server is far behind, this goes with a later order. False if it has gone."""
         self._untold.append(ipc.ORDER.pack(order, serial))
-        self._catch_up()
+        return self._catch_up()
 
     async def bury(self, wait: Wait) -> None:
         """End a server that is gone or stuck, and leave no trace of it."""
         with lock:
             self._listen()
+            self._hatch.close()  # which ends any spares
             # A server that has hung up is ending by itself, and its pid may soon be another's.
             if not self._is_reaped(os.WNOWAIT) and not (self._has_booted and is_readable(self._control)):
                 with suppress(ProcessLookupError):
@@ -117,7 +138,7 @@ class Server:
                     ticket.close()
         return bool(tickets)
 
-    def _catch_up(self) -> None:
+    def _catch_up(self) -> bool:
         with suppress(IndexError):  # another thread may take the last
             while self._untold:
                 message = self._untold.popleft()
@@ -125,9 +146,10 @@ class Server:
                     self._control.send(message, _socket.MSG_NOSIGNAL)
                 except BlockingIOError:
                     self._untold.appendleft(message)
-                    return
+                    break
                 except OSError:
-                    pass  # the server has gone
+                    return False
+        return True
 
     def _listen(self) -> None:
         with lock:
@@ -145,6 +167,20 @@ class Server:
         except ChildProcessError:
             self._is_buried = True  # by others, perhaps because the host ignores SIGCHLD
         return self._is_buried
+
+
+def _read_answer(source: _socket.socket) -> Answer:
+    if source.fileno() < 0:
+        raise _gone()
+    data, attached, _, _ = source.recvmsg(ipc.ORDER_REPLY.size, 64, _socket.MSG_CMSG_CLOEXEC)
+    if not data:
+        raise _gone()
+    files = [FileIO(descriptor, "r+") for _, _, packed in attached for descriptor in memoryview(packed).cast("i")]
+    return ipc.ORDER_REPLY.unpack(data), files
+
+
+def _gone() -> ConnectionError:
+    return ConnectionResetError(errno.ECONNRESET, "the fork server has gone")
 
 
 def _socket_pair() -> tuple[_socket.socket, _socket.socket]:

@@ -3,11 +3,10 @@
 A job's caller has the sandbox's turn, unless the job says that anyone may run it.
 """
 
-import copy
 import functools
 import logging
 import os
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -15,11 +14,11 @@ from math import inf
 from time import monotonic
 from typing import IO, Any, Self
 
-from supervisor import ipc, usage
+from supervisor import ipc
 from supervisor.data import stateformat
 from supervisor.data.text import lua_source, printable
-from supervisor.errors import ConfigError, ConversionError, LimitExceeded, LuaError, SandboxTerminated, StateError
-from supervisor.host import launcher, outcomes, stacks
+from supervisor.errors import ConfigError, ConversionError, LuaError, SandboxTerminated, StateError
+from supervisor.host import launcher
 from supervisor.host.batches import Batch
 from supervisor.host.handles import HandlingConversation
 from supervisor.host.protocol import Conversation, Results
@@ -27,35 +26,33 @@ from supervisor.host.recipe import Recipe, Script, StrPath
 from supervisor.host.settings import check_limits
 from supervisor.host.startup import Blueprint
 from supervisor.host.state import StateFile
-from supervisor.host.waiting import Descriptor, T, until
+from supervisor.host.tenure import Tenure
+from supervisor.host.waiting import T
 
 _LOGGER = logging.getLogger("supervisor")
 _REMEMBERED_NOTICES = 1000
 _SLOW_TO_DIGEST = 1 << 20
-GRACE = 0.06  # seconds in which a child that is out of time may say where its script is
+_SHORT_REQUEST = 16 << 10  # the child keeps a copy for life
 
 
-class Session(ABC):
+class Session(Tenure):
     def __init__(self, recipe: Recipe, state_file: StrPath | None = None) -> None:
-        self.config, self.settings = recipe.config, recipe.config.values
+        self.config = recipe.config
         self.logger, self.convert = recipe.logger or _LOGGER, recipe.convert
         self.blueprint = Blueprint(
             recipe.pattern, recipe.config, recipe.functions, recipe.modules, recipe.on_print is not None
         )
         self.has_handles: bool = recipe.config.own("handles")
         kind = functools.partial(HandlingConversation, self) if self.has_handles else Conversation
-        self.talk: Conversation = kind(self.blueprint, recipe.config, self.logger, recipe.convert, recipe.on_print)
+        super().__init__(
+            self.config.values, kind(self.blueprint, self.config, self.logger, self.convert, recipe.on_print)
+        )
         self.may_restart, self._recipe = recipe.restart, recipe if recipe.restart else None
         self.jobs = 0  # that `attend` is running; one that finds another was started by a host function
         self.is_end_known = False  # to the caller of one of those
-        self.child: launcher.ChildProcess  # once it is launched
         self.walls: frozenset[str] = frozenset()
-        self.is_launched = self.is_over = False
         self._script, self._source, self._state_path = recipe.script, recipe.source, state_file
         self._name = recipe.name
-        self._state_file: StateFile | None = None
-        self._error: SandboxTerminated | None = None
-        self._grace_ends = 0.0
         self._has_started_up = False
         self._notices: set[bytes] = set()
 
@@ -72,23 +69,12 @@ class Session(ABC):
         """The child's reply; see `Conversation.begin`. `meanwhile` is work that may be done while the child runs."""
 
     @abstractmethod
-    async def wait(self, descriptor: Descriptor | None, deadline: float) -> None:
-        """A `waiting.Wait`."""
-
-    @abstractmethod
     async def offload(self, action: Callable[[], T]) -> T:
         """Run `action` where it may block."""
 
     @abstractmethod
-    def error(self) -> SandboxTerminated | None:
-        """What ended the sandbox, also if the child died while nobody was talking to it."""
-
-    @abstractmethod
     def share_turn(self, other: Self) -> None:
         """From now on, whoever has the turn of `other` has this one's."""
-
-    def _close_pipes(self) -> None:
-        self.child.close_pipes()
 
     def successor(self) -> Self:
         """For `restart`: a session that is as this one was before it opened."""
@@ -96,27 +82,6 @@ class Session(ABC):
         session = type(self)(self._recipe, self._state_file.path if self._state_file else None)
         session.share_turn(self)
         return session
-
-    # Its condition
-
-    def is_alive(self) -> bool:
-        return self.is_launched and not self.is_over and not self.child.has_exited()
-
-    def _has_died_idle(self) -> bool:
-        """A call that is running finds out for itself."""
-        is_idle = self.talk.request is None and not self.talk.depth
-        return self.is_launched and not self.is_over and is_idle and self.child.has_exited()
-
-    def usage(self) -> usage.Usage:
-        instructions, most_instructions, memory, most_memory, output, most_output = self.talk.meters()
-        process = usage.measure(self.child.pid) if self.error() is None and self.is_alive() else None
-        fate = self.child.fate if self.is_launched else None
-        return usage.Usage(
-            usage.Meter(memory, most_memory, self.settings["memory_limit"]),
-            usage.Meter(instructions, most_instructions, self.settings["instruction_limit"]),
-            usage.Meter(output, most_output, self.settings["output_limit"]),
-            *(process or (fate[1:] if fate else (0.0, 0))),
-        )
 
     # Requests
 
@@ -175,10 +140,8 @@ class Session(ABC):
             self._script = self._source = None
             if self._state_path is not None:
                 await self.offload(functools.partial(self._hold_state_file, self._state_path))
-            await self._start()
-            if request is not None:
-                with suppress(ConversionError):  # of what the script returned, which nobody asked for
-                    await self.ask(request)
+            with suppress(ConversionError):  # of what the script returned, which nobody asked for
+                await self._start(request)
             if self._state_file is not None:
                 await self._restore_file(self._state_file)
             if warm_up:
@@ -188,19 +151,33 @@ class Session(ABC):
             await self.end(cause)
             raise
 
-    async def _start(self) -> None:
-        blueprint = self.blueprint
-        if blueprint.is_slow_to_prepare():
-            await self.offload(blueprint.prepare)
-        else:
-            blueprint.prepare()
-        start = blueprint.start()
-        await self.launch()
-        self.walls = blueprint.walls_in_force(await self.ask(start, None, (blueprint.extra_seconds, 0)))
-
-    async def launch(self) -> None:
-        self.child = await launcher.launch(self.settings["lua"], self.wait)
-        self.is_launched = True
+    async def _start(self, request: ipc.Execute | None, is_to_last: bool = True) -> Any:
+        """Start the child, and return its reply to `request`. A short one goes along, which saves a round trip."""
+        blueprint, talk = self.blueprint, self.talk
+        talk.first_request = request
+        try:
+            if blueprint.is_slow_to_prepare():
+                await self.offload(blueprint.prepare)
+            else:
+                blueprint.prepare()
+            start = blueprint.start()
+            # An entry that removes nothing is warned of first, since the warning may be an error.
+            if request is not None and not start.removed and len(frame := ipc.frame(request)) <= _SHORT_REQUEST:
+                start.first = frame
+            await self.launch()
+            if is_to_last:
+                self.child.map_page()
+            self.walls = blueprint.walls_in_force({})
+            reply = await self.ask(start, None, (blueprint.extra_seconds, 0))
+            if type(reply) is not ipc.Ready:
+                return reply
+            self.walls = blueprint.walls_in_force(reply.missing_walls)
+        except BaseException as cause:
+            if talk.first_request is request:
+                self.condemn(None)
+                await self.end(cause)
+            raise
+        return request and await self.ask(request)
 
     async def run_once(
         self,
@@ -210,11 +187,13 @@ class Session(ABC):
         name: str | None = None,
         limits: Mapping[str, Any] | None = None,
     ) -> Any:
-        """For `run`: the result of `code`, with its output written out however it ends."""
+        """For `run`: the result of `code`, with its output written out however it ends. Starts a child if need be."""
         self._has_started_up = True
         request, checked = self.execute_request(code, args, name), self.check_limits(limits)
         try:
-            return await self.result_of(request, checked)
+            if self.is_launched:
+                return await self.result_of(request, checked)
+            return (await self._start(request, is_to_last=False)).value
         except SandboxTerminated as error:
             if output is not None:
                 output.write(error.output)
@@ -317,76 +296,6 @@ class Session(ABC):
                 self._notices.add(notice)
                 self.logger.warning("%s state: %s", doing, printable(notice))
 
-    # Ends
-
-    def condemn(self, error: SandboxTerminated | None) -> None:
-        """Settle why the sandbox ends, unless that is settled, and kill the child. Anyone may.
-
-        A child that is out of time is told to end itself instead, and the caller is to kill it after GRACE.
-        """
-        if not self.is_over:
-            self._error, self.is_over = error, True
-            if isinstance(error, LimitExceeded) and error.limit == "time_limit" and (page := self.child.page):
-                self._grace_ends, page.watch().must_end = monotonic() + GRACE, 1
-                self.child.nudge()
-                return
-        if self.is_launched:
-            self.child.kill()
-
-    async def end(self, cause: BaseException | None) -> BaseException:
-        """End the sandbox and free all that it holds. Returns what to raise in place of `cause`."""
-        is_ours = isinstance(cause, SandboxTerminated | launcher.ChildGone | launcher.Overdue)
-        if self.is_launched and self.child.is_foreign:
-            self.condemn(SandboxTerminated("the sandbox belongs to the process that started it, not to its fork"))
-        if self.is_over or cause is None:
-            is_ours = isinstance(cause, Exception)
-            if not self._grace_ends:
-                self.condemn(None)
-        elif isinstance(cause, launcher.Overdue):
-            self.condemn(self.talk.overdue())
-        elif isinstance(cause, SandboxTerminated):
-            self.condemn(copy.copy(cause))
-        elif not isinstance(cause, launcher.ChildGone):
-            self.condemn(SandboxTerminated(f"the sandbox was killed because of {type(cause).__name__} in the host"))
-        try:
-            if self.is_launched:
-                try:
-                    if self._grace_ends and isinstance(cause, Exception):
-                        await until(self.child.has_exited, self.wait, self._grace_ends)
-                finally:
-                    if self._grace_ends:
-                        self.child.kill()
-                    self._close_pipes()
-                if not isinstance(cause, GeneratorExit):  # a coroutine that is being closed may wait no more
-                    await self.child.reap(self.wait)
-        finally:
-            if not self.is_over:
-                self.condemn(self._death())
-            if self.is_launched:
-                self._add_last_words()
-                self.child.let_go()
-            if self._state_file is not None:
-                self._state_file.release()
-        return self._ended() if is_ours or cause is None else cause
-
-    def _death(self) -> SandboxTerminated:
-        claimed = self.child.page.watch().limit() if self.child.page else None
-        return outcomes.death(self.child.fate or launcher.UNKNOWN_FATE, self.settings, claimed)
-
-    def _add_last_words(self) -> None:
-        error, page = self._error, self.child.page
-        if isinstance(error, LimitExceeded) and page is not None and (watch := page.watch()).limit():
-            error.output = error.output or watch.output()
-            error.chunk, error.line, error.traceback = stacks.place(watch.stack())
-
-    def _ended(self) -> SandboxTerminated:
-        """The exception for one more use of a sandbox that is over."""
-        if self._error is None:
-            return SandboxTerminated("the sandbox is closed")
-        error = copy.copy(self._error)
-        error.index = None
-        return error
-
 
 def _global_names(only: Iterable[Any]) -> list[bytes]:
     if isinstance(only, Iterable) and not isinstance(only, str):
@@ -394,7 +303,3 @@ def _global_names(only: Iterable[Any]) -> list[bytes]:
         if all(isinstance(name, str) for name in names):
             return [name.encode() for name in names]
     raise TypeError(f"only must be a list of the names of globals (got {only!r:.80})")
-
-
-def stopped(reason: str | None) -> SandboxTerminated:
-    return SandboxTerminated(f"the sandbox was stopped: {reason}" if reason else "the sandbox was stopped")

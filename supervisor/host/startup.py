@@ -118,14 +118,17 @@ class Blueprint:
             self._config.encoded,
             [name.encode() for name in settings["disabled_modules"] or ()],
             removed,
+            [name.encode() for name in self._config.own("preload") or ()],
             bool(settings["allow_read"] or settings["allow_write"]),
             [os.path.abspath(entry) for entry in sys.path] if self._has_specials else [],
             ipc.encode(self.plugin) if self.plugin else b"",
         )
 
-    def walls_in_force(self, ready: ipc.Ready) -> frozenset[str]:
-        self._do_without({wall: printable(reason[:500]) for wall, reason in ready.missing_walls.items()})
-        return _REPORTED_WALLS.difference(self._missing, ready.missing_walls)
+    def walls_in_force(self, missing: Mapping[ipc.Wall, str]) -> frozenset[str]:
+        """Given those that the child says are missing."""
+        if missing:
+            self._do_without({wall: printable(reason[:500]) for wall, reason in missing.items()})
+        return _REPORTED_WALLS.difference(self._missing, missing)
 
     def _do_without(self, missing: dict[ipc.Wall, str]) -> None:
         for wall, reason in sorted(missing.items(), key=lambda entry: entry[0] == "landlock"):

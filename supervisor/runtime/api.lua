@@ -58,17 +58,24 @@ local function install(context)
   end
 end
 
--- The last step of building the env.
-function api.finish(context, given_settings, may_compile, files_granted, disabled, removed)
-  settings = core.decode(given_settings)
+-- The last step of building an env. With only a context, it changes nothing outside it.
+function api.finish(context, preload, files_granted, disabled, removed)
   install(context)
-  if settings["supervisor.preload"] then builtins.preload(context, read_config("supervisor.preload")) end
-  if read_config("supervisor.nulls") then core.keep_nulls() end
+  if preload then builtins.preload(context, preload) end
   context.files_granted = files_granted
   if disabled then context.disabled, context.removed = disabled, removed end
   kit.finish(context)
-  real_metatable("").__index = type(context.strings) == "table" and context.strings or {}
   provided.mark(context)
+end
+
+api.provide = provided.add
+
+-- Makes a finished env the script's.
+function api.choose(context, given_settings, may_compile)
+  settings = core.decode(given_settings)
+  if read_config("supervisor.nulls") then core.keep_nulls() end
+  real_metatable("").__index = type(context.strings) == "table" and context.strings or {}
+  provided.choose(context)
   if G.jit and may_compile then G.jit.on() end
   local seed, more_seed = core.seeds()
   if G.warn then  -- 5.4 or later

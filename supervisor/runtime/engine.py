@@ -58,9 +58,12 @@ class Engine:
             "wrap": std[b"library"][b"coroutine"][b"wrap"],
         }
         self.helpers = SimpleNamespace(**builder.for_callbacks(helpers))
-        self.contexts: dict[str | None, Any] = {None: builder.start([])}
-        for preset in PRESETS.keys() - {"root"}:
-            self.contexts[preset] = builder.start(pattern_of(PRESETS[preset]).layers)
+        layers: dict[str | None, Any] = {name: pattern_of(PRESETS[name]).layers for name in PRESETS if name != "root"}
+        layers[None] = []
+        self.contexts = {preset: builder.start(layers[preset]) for preset in layers}  # to build on
+        self.finished = {preset: builder.start(layers[preset]) for preset in layers}  # to take as they are
+        for context in self.finished.values():
+            self.helpers.finish(context)
 
         lua.execute(b"debug.traceback = nil")  # or lupa would add one to each error of ours
         self.helpers.rawequal(*range(MOST_TOKENS + 64))  # a chunk of state grows that thread's stack for good

@@ -10,7 +10,7 @@ local DEEPEST_PLACE = 32
 local provided = { DEEPEST_PLACE = DEEPEST_PLACE }
 
 local context
-local originals = {}  -- a shallow copy of each table that the template made, the env included
+local originals  -- a shallow copy of each table that the template made, the env included
 
 local function shallow_copy(source)
   local copy = {}
@@ -23,29 +23,41 @@ local function same(a, b)
 end
 
 -- Every library and module of the env, by name.
-function provided.modules()
-  local modules = shallow_copy(context.hidden)
-  for name, module in next, context.loaded do
-    if type(name) == "string" and type(module) == "table" and not rawequal(module, context.env) then
+function provided.modules(of)
+  of = of or context
+  local modules = shallow_copy(of.hidden)
+  for name, module in next, of.loaded do
+    if type(name) == "string" and type(module) == "table" and not rawequal(module, of.env) then
       modules[name] = module
     end
   end
   return modules
 end
 
--- Call when the env is complete, and before any script runs.
+-- Call when an env is complete.
 function provided.mark(given)
-  context = given
-  local seen, waiting = { [context.env] = true, [context.loaded] = true }, { context.env }
-  for _, module in next, provided.modules() do seen[module] = true end
+  local seen, waiting, copies = { [given.env] = true, [given.loaded] = true }, { given.env }, {}
+  for _, module in next, provided.modules(given) do seen[module] = true end
   while #waiting > 0 do
     local current = waiting[#waiting]
     waiting[#waiting] = nil
-    originals[current] = shallow_copy(current)
+    copies[current] = shallow_copy(current)
     for _, value in next, current do
       if type(value) == "table" and not seen[value] then seen[value], waiting[#waiting + 1] = true, value end
     end
   end
+  given.originals = copies
+end
+
+-- Gives an env that is marked one more global function.
+function provided.add(given, name, value)
+  G.rawset(given.env, name, value)
+  given.originals[given.env][name] = value
+end
+
+-- Call with the env that the script is to have, before it runs.
+function provided.choose(given)
+  context, originals = given, given.originals
   provided.context, provided.globals = context, originals[context.env]
   provided.startup_names, provided.origins = provided.globals, {}
 end

@@ -12,16 +12,18 @@ from supervisor import ipc
 from supervisor.errors import StateError
 from supervisor.runtime import preservation
 from supervisor.runtime.engine import Engine
+from supervisor.templates.names import STANDARD_GLOBALS
 from supervisor.walls import rlimits
+from supervisor.walls.libc import address_of
 
 decode: Callable[[bytes | bytearray], Any] = msgspec.msgpack.Decoder(ipc.Start | ipc.Capture | ipc.Restore).decode
+_TAKEN = frozenset(name.encode() for name in (*STANDARD_GLOBALS, "ffi", "output", "read_config"))
 
 
 class Server:
     def __init__(self, engine: str) -> None:
         self._engine = Engine(engine, self._serve_state)
         self._helpers = self._engine.helpers
-        self._understudy = self._engine.builder.start([])  # an env that no script will see
         self._readable = select.poll()
         self._readable.register(ipc.REQUEST_FD, select.POLLIN)
         self._paused: Generator[tuple[Any, Any], None, ipc.Message]  # a restore that waits for the core
@@ -37,15 +39,31 @@ class Server:
     def collect(self) -> None:
         self._helpers.collectgarbage()
 
-    def rehearse(self, start: ipc.Start) -> None:
-        self._build(self._understudy, start)
-
     def start(self, start: ipc.Start) -> None:
-        """Build the env. The walls are up."""
-        self._build(self._engine.contexts[start.plan.preset], start)
+        """Make the env. For a preset as it is, this may be done again, with other settings."""
+        engine, helpers, limits = self._engine, self._helpers, start.limits
+        is_as_preset = _is_as_preset(start)
+        context = (engine.finished if is_as_preset else engine.contexts)[start.plan.preset]
+        helpers.configure(
+            context,
+            *(limits.instructions, limits.output, limits.message, limits.log),
+            *(limits.logging, limits.binary, limits.on_print, limits.handles, limits.call_cpu),
+            start.walls.cpu_seconds and rlimits.cpu_deadline(start.walls),
+        )
+        engine.builder.bridge.binary = limits.binary
+        if is_as_preset:
+            for (name,), (_, *function) in start.functions:
+                helpers.provide(context, name, helpers.host_function(*function))
+        else:
+            self._build(context, start)
+        helpers.choose(context, start.settings, not limits.instructions)
+        if start.plan.levels:
+            self.collect()  # or the builder's garbage would count as part of the env, and so add to the limit
+        engine.set_limit(limits.memory)
 
-    def serve(self, page: int) -> NoReturn:
-        self._engine.serve(page)
+    def serve(self, page: int, first: bytes) -> NoReturn:
+        """`first` is a frame to begin with, or empty."""
+        self._engine.serve(page, address_of(first) if first else 0, len(first))
         raise RuntimeError("the core returned")
 
     def fail(self, error: BaseException) -> NoReturn:
@@ -58,28 +76,17 @@ class Server:
             os._exit(1)
 
     def _build(self, context: Any, start: ipc.Start) -> None:
-        builder, helpers, limits = self._engine.builder, self._helpers, start.limits
-        helpers.configure(
-            context,
-            *(limits.instructions, limits.output, limits.message, limits.log),
-            *(limits.logging, limits.binary, limits.on_print, limits.handles, limits.call_cpu),
-            start.walls.cpu_seconds and rlimits.cpu_deadline(start.walls),
-        )
-        builder.bridge.binary = limits.binary
+        builder, helpers = self._engine.builder, self._helpers
         for level in start.plan.levels:
             builder.apply(context, level, helpers.host_function)
         for path, (_, *function) in start.functions:
             builder.place(context, path, helpers.host_function(*function))
         if start.plugin:
             helpers.enlist(context, start.plugin)
-        table_from, taken_away = builder.lua.table_from, []
-        if start.disabled or start.removed:
-            removed = {name: table_from(keys) for name, keys in start.removed.items()}
-            taken_away = [table_from(dict.fromkeys(start.disabled, True)), table_from(removed)]
-        helpers.finish(context, start.settings, not limits.instructions, start.files_granted, *taken_away)
-        if start.plan.levels:
-            self.collect()  # or the builder's garbage would count as part of the env, and so add to the limit
-        self._engine.set_limit(limits.memory)
+        table_from = builder.lua.table_from
+        removed = table_from({name: table_from(keys) for name, keys in start.removed.items()})
+        disabled = table_from(dict.fromkeys(start.disabled, True))
+        helpers.finish(context, table_from(start.preload), start.files_granted, disabled, removed)
 
     def _serve_state(self, *payload: int) -> bytes | tuple[Any, Any]:
         """See `serve_in_python` in serve.c. lupa would hand an exception to Lua, so a failure ends the process."""
@@ -101,6 +108,13 @@ class Server:
             return ipc.Restored(notices is not None, notices or [], None)
         except StateError as error:
             return rejection(error)
+
+
+def _is_as_preset(start: ipc.Start) -> bool:
+    """Whether the env is one that the fork server has finished, bar host functions under names of their own."""
+    if start.plan.levels or start.plugin or start.disabled or start.removed or start.files_granted or start.preload:
+        return False
+    return not start.functions or all(len(path) == 1 and path[0] not in _TAKEN for path, _ in start.functions)
 
 
 def send(frame: bytes) -> None:

@@ -9,6 +9,7 @@
 --   disabled, removed   disabled_modules and remove_entries
 --   own                 tables that are the globals of the script's functions (see environments.lua)
 --   output              the env's `output` as it was finished, which the `io` of `standard` writes to
+--   originals           in a sandbox, copies of its tables as they were finished (see runtime/provided.lua)
 --   dropped             the names that `keeps` took out, for hints
 -- Until `finish`, every library stands in the env, so that `keeps` and `sets` are all that decides what it holds.
 local std, builtins, builder = ...

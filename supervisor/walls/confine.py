@@ -41,6 +41,6 @@ def rehearse() -> None:
     """Run as much of `confine` as can be run twice."""
     try:
         rlimits.lower(resource.RLIMIT_CORE, 0)
-        landlock.version()
+        landlock.handled()
     except OSError:
         pass

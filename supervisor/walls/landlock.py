@@ -1,5 +1,6 @@
 """Landlock: the files that a child may open. It denies all else that the running kernel lets it deny."""
 
+import functools
 import os
 import stat
 import struct
@@ -25,12 +26,19 @@ def version() -> int:
         raise OSError(error.errno, f"the kernel does not offer it ({error.strerror}); {advice}") from None
 
 
-def restrict(readable: list[bytes], writable: list[bytes]) -> None:
+@functools.cache
+def handled() -> tuple[int, bytes]:
+    """The rights to files that this kernel knows, and the attributes of a ruleset that denies all that it can."""
     abi = version()
     files = (1 << _FILE_RIGHTS_BY_VERSION.get(abi, 16)) - 1
     tcp = 0b11 if abi >= 4 else 0  # bind and connect
     scopes = 0b11 if abi >= 6 else 0  # abstract sockets and signals
-    ruleset = call(libc.syscall, _CREATE_RULESET, struct.pack("QQQ", files, tcp, scopes), 24, 0)
+    return files, struct.pack("QQQ", files, tcp, scopes)
+
+
+def restrict(readable: list[bytes], writable: list[bytes]) -> None:
+    files, attributes = handled()
+    ruleset = call(libc.syscall, _CREATE_RULESET, attributes, len(attributes), 0)
     try:
         for paths, rights in ((readable, _READ_FILE), (writable, _WRITING)):
             for path in paths:

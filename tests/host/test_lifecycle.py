@@ -228,11 +228,12 @@ def test_a_missing_wall_fails_closed_unless_best_effort(wall):
         import warnings
         {WITHOUT[wall]}
         try:
-            Sandbox(templates.minimal)
+            Sandbox(templates.minimal, source="say()", functions={{"say": lambda: print("it ran")}})
         except ConfinementError as error:
             print({wall!r} in str(error) and "best_effort" in str(error))
         with warnings.catch_warnings(record=True) as caught:
-            box = Sandbox(templates.unprotected, {{"confinement": "best_effort"}})
+            box = Sandbox(templates.unprotected, {{"confinement": "best_effort"}}, source="runs = (runs or 0) + 1")
+        assert box.eval("runs") == 1
         print([{wall!r} in str(warning.message) for warning in caught], *sorted(box.confinement))
         print(box.eval("io.open(...) == nil", sys.executable))  # the wall that is left holds alone
     """

@@ -50,6 +50,9 @@ LIFE_AND_DEATH = """
     server = psutil.Process(box.pid).parent()
     print(os.getsid(server.pid) == server.pid)
     server.kill()
+    assert run("return 1", templates.minimal) == 1
+    while psutil.pid_exists(server.pid) and server.status() != psutil.STATUS_ZOMBIE:  # that run had a spare
+        time.sleep(0.01)
     print(run("return 2", templates.minimal), psutil.pid_exists(server.pid))
     box.close()
 """

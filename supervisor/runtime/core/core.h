@@ -89,6 +89,7 @@ void empty(Buffer *buffer);
 Reader receive(void);
 int64_t nanoseconds(void);
 void link_rest(void);
+void link_preload(const void *frame, size_t size);
 void begin_message(int tag, int fields);
 void send_message(void);
 _Noreturn void end_exceeded(Limit limit);

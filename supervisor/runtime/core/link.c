@@ -99,9 +99,19 @@ static void read_more(void) {
   }
 }
 
+static bool is_preloaded;
+
+/* The next frame is this one, which came inside another. */
+void link_preload(const void *frame, size_t size) {
+  inbox.size = 0;
+  memcpy(extend(&inbox, size), frame, size);
+  is_preloaded = true;
+}
+
 /* The next payload, which lasts until the next call. The host sends one frame and then waits. */
 Reader receive(void) {
-  empty(&inbox);
+  if (!is_preloaded) empty(&inbox);
+  is_preloaded = false;
   if (!inbox.capacity) grow(&inbox, FRAME_HEADER);
   while (inbox.size < FRAME_HEADER) read_more();
   size_t whole = FRAME_HEADER + (size_t)load_big_endian(inbox.data, FRAME_HEADER);

@@ -156,10 +156,13 @@ static int serve_requests(lua_State *L, Reader *reader, bool is_nested) {
   }
 }
 
-/* serve(address of the shared page, or 0): never returns. */
+/* serve(address of the shared page or 0, address of a first frame or 0, its size): never returns. */
 static int serve(lua_State *L) {
   Reader reader;
   batch_open((void *)(uintptr_t)luaL_optinteger(L, 1, 0));
+  const void *first = (const void *)(uintptr_t)luaL_optinteger(L, 2, 0);
+  int64_t size = luaL_optinteger(L, 3, 0);
+  if (first && size > 0) link_preload(first, (size_t)size);
   lua_settop(L, 0);
   end_own_work(L, false);
   return serve_requests(L, &reader, false);
