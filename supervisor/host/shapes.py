@@ -10,6 +10,7 @@ import re
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from inspect import signature
 from operator import getitem
 from time import monotonic
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -36,6 +37,8 @@ Shape = Callable[[Any], Any]
 
 _RECORDS = (inspect.DataclassType, inspect.StructType, inspect.TypedDictType)
 _SEQUENCES = (inspect.CollectionType, inspect.TupleType, inspect.NamedTupleType)
+_WHOLE = {inspect.IntType, inspect.EnumType, inspect.LiteralType}
+_TAG = inspect.LiteralType(())
 _FAULT = re.compile(r"(.*) - at (`key` in )?`\$((?:\.[^.[`]+|\[\d{1,9}]|\[\.\.\.])*)`", re.DOTALL)
 _STEP = re.compile(r"\.([^.[]+)|\[(\d{1,9})]|\[\.\.\.]")
 _SEARCH_SECONDS = 0.25  # for finding the key of a dict that msgspec does not name
@@ -64,20 +67,30 @@ def _shape_of(kind: Any) -> Shape:
         expected = inspect.type_info(kind)
     except (TypeError, NameError) as error:
         raise TypeError(f"returns must be a type that msgspec can build: {error}") from None
+    reader = _Reader(expected, {})
 
     def convert(value: Any) -> Any:
         return msgspec.convert(value, kind, builtin_types=(bytes, bytearray, memoryview), dec_hook=_build_other)
 
-    def build(value: Any) -> Any:
+    def build(result: Any) -> Any:
+        value = result
         try:
             try:
                 return convert(value)
             except msgspec.ValidationError:
-                is_first_of_several = isinstance(expected, inspect.TupleType) and type(value) not in (list, tuple)
-                value = _as_expected([value] if is_first_of_several else value, expected)
+                if isinstance(expected, inspect.TupleType) and type(value) is not tuple:
+                    if type(value) is not list:
+                        value = [value]
+                    elif reader.may_be_one_list():
+                        with suppress(msgspec.ValidationError):
+                            return convert(reader.read([value]))
+                value = reader.read(value)
             return convert(value)
         except msgspec.ValidationError as error:
-            raise ConversionError(_explain(str(error), value, convert)) from None
+            complaint = str(error)
+            if type(result) is tuple and complaint.endswith(", got `array`"):
+                complaint = complaint.removesuffix("`array`") + f"{len(result)} results"
+            raise ConversionError(_explain(complaint, value, convert)) from None
         except Exception as error:  # the type's own checks, on a script's data
             raise ConversionError(f"result: building it raised {printable(repr(error)[:300])}") from error
 
@@ -91,29 +104,37 @@ def _build_other(kind: Any, value: Any) -> Any:
         return kind(value)
     if not (isinstance(kind, type) and everyday.is_model(kind) and hasattr(kind, "model_validate")):
         return value
-    refusal = sys.modules["pydantic_core"].ValidationError
+    refusal, validate = sys.modules["pydantic_core"].ValidationError, kind.model_validate
+    if _takes_by_name(kind):  # a model reaches Lua under the names of its fields, not their aliases
+        validate = functools.partial(validate, by_name=True)
     try:
-        return kind.model_validate(value)
+        return validate(value)
     except refusal as error:
-        faults, value = error.errors(), copy.deepcopy(value)
-    for fault in faults:
-        _mend_for_pydantic(value, fault)
-    try:
-        return kind.model_validate(value)
-    except refusal as error:
-        left = error.errors()[0]
+        faults = error.errors()
+    left = faults[0]
+    if mendable := list(filter(_is_mendable, faults)):
+        value = copy.deepcopy(value)
+        for fault in mendable:
+            with suppress(LookupError, TypeError):  # a step of the path may be the name of a type
+                holder = functools.reduce(getitem, fault["loc"][:-1], value)
+                holder[fault["loc"][-1]] = None if fault["type"] == "missing" else []
+        try:
+            return validate(value)
+        except refusal as error:
+            left = error.errors()[0]
     fault = next((fault for fault in faults if fault["loc"] == left["loc"]), left)  # as it was before the mending
     keys = [key + 1 if type(key) is int else key for key in fault["loc"]]
     raise ValueError(f"{place(kind.__name__, keys)}: {fault['msg']}")
 
 
-def _mend_for_pydantic(value: Any, fault: dict[str, Any]) -> None:
-    is_missing = fault["type"] == "missing"
-    if is_missing or (
-        fault["type"] in ("list_type", "tuple_type", "set_type", "frozen_set_type") and fault["input"] == {}
-    ):
-        with suppress(LookupError, TypeError):  # a step of the path may be the name of a type
-            functools.reduce(getitem, fault["loc"][:-1], value)[fault["loc"][-1]] = None if is_missing else []
+@functools.lru_cache(maxsize=256)
+def _takes_by_name(model: Any) -> bool:
+    return "by_name" in signature(model.model_validate).parameters  # from pydantic 2.11 on
+
+
+def _is_mendable(fault: dict[str, Any]) -> bool:
+    wants_list = fault["type"] in ("list_type", "tuple_type", "set_type", "frozen_set_type")
+    return bool(fault["type"] == "missing" or (wants_list and fault["input"] == {}))
 
 
 def _choices(expected: inspect.Type) -> list[Any]:
@@ -124,77 +145,93 @@ def _choices(expected: inspect.Type) -> list[Any]:
     return [expected]
 
 
-def _as_expected(value: Any, expected: inspect.Type) -> Any:
-    kind, choices = type(value), _choices(expected)
-    if kind in (dict, list, tuple):
-        return _table_as_expected(value, choices)
-    wanted = set(map(type, choices))
-    if inspect.AnyType in wanted or inspect.CustomType in wanted:
-        return value
-    if kind is float and value.is_integer() and abs(value) < 2**63 and inspect.FloatType not in wanted:
-        return int(value) if wanted & {inspect.IntType, inspect.EnumType, inspect.LiteralType} else value
-    takes_bytes = wanted & {inspect.BytesType, inspect.ByteArrayType, inspect.MemoryViewType}
-    if kind is str and takes_bytes:
-        return value.encode()
-    if kind is bytes and not takes_bytes:  # as all strings are under `binary`
-        try:
-            return value.decode()
-        except UnicodeDecodeError:
-            pass
-    return value
+class _Reader:
+    """Reads values as one type expects them. It is asked about every part of a result, so it studies the type once."""
 
+    def __init__(self, expected: inspect.Type, known: dict[int, "_Reader"]) -> None:
+        choices = _choices(expected)
+        wanted = set(map(type, choices))
+        self._expected, self._known = expected, known  # by the id of the type, which may contain itself
+        self._takes_none = bool(wanted & {inspect.NoneType, inspect.AnyType})
+        self._takes_any = bool(wanted & {inspect.AnyType, inspect.CustomType})
+        self._takes_bytes = bool(wanted & {inspect.BytesType, inspect.ByteArrayType, inspect.MemoryViewType})
+        self._wants_int = inspect.FloatType not in wanted and bool(wanted & _WHOLE)
+        self._wants_text = wanted == {inspect.StrType}
+        self._sequences = [
+            each for each in choices if isinstance(each, _SEQUENCES) or getattr(each, "array_like", False)
+        ]
+        mappings = [each for each in choices if isinstance(each, _RECORDS) or hasattr(each, "key_type")]
+        self._mappings = [each for each in mappings if not getattr(each, "array_like", False)]
 
-def _table_as_expected(table: Any, choices: list[Any]) -> Any:
-    sequences = [choice for choice in choices if isinstance(choice, _SEQUENCES) or getattr(choice, "array_like", False)]
-    mappings = [choice for choice in choices if isinstance(choice, _RECORDS) or hasattr(choice, "key_type")]
-    mappings = [choice for choice in mappings if not getattr(choice, "array_like", False)]
-    if sequences and (type(table) is not dict or not (table or mappings)):
-        return _list_as_expected(list(table), sequences[0])
-    if not mappings or type(table) is tuple:
-        return table
-    expected = mappings[0]
-    if hasattr(expected, "key_type"):
+    def read(self, value: Any) -> Any:
+        kind = type(value)
+        if kind is dict or kind is list or kind is tuple:
+            return self._table(value)
+        if self._takes_any:
+            return value
+        if kind is float and self._wants_int and value.is_integer() and abs(value) < 2**63:
+            return int(value)
+        if kind is str and self._takes_bytes:
+            return value.encode()
+        return _as_text(value) if kind is bytes and not self._takes_bytes else value
+
+    def may_be_one_list(self) -> bool:
+        """Of a tuple type: whether a list may be its first result, with the others left out."""
+        parts = [self._part(each) for each in self._sequences[0].item_types]
+        return bool(parts and parts[0]._sequences + parts[0]._mappings) and all(part._takes_none for part in parts[1:])
+
+    def _part(self, expected: inspect.Type) -> "_Reader":
+        reader = self._known.get(id(expected))
+        if reader is None:
+            reader = self._known[id(expected)] = _Reader(expected, self._known)
+        return reader
+
+    def _table(self, table: Any) -> Any:
+        if self._sequences and (type(table) is not dict or not (table or self._mappings)):
+            return self._list(list(table), self._sequences[0])
+        if not self._mappings or type(table) is tuple:
+            return table
+        expected = self._mappings[0]
+        if not hasattr(expected, "key_type"):
+            return (table or self._record({})) if type(table) is list else self._record(table)
+        keys, items = self._part(expected.key_type), self._part(expected.value_type)
         if type(table) is list:
-            if table and {type(choice) for choice in _choices(expected.key_type)} == {inspect.StrType}:
+            if table and keys._wants_text:
                 return table
             table = {key: item for key, item in enumerate(table, 1) if item is not None}
-        return {
-            _as_expected(key, expected.key_type): _as_expected(item, expected.value_type) for key, item in table.items()
-        }
-    if type(table) is list:
-        return table or _record_as_expected({}, mappings)
-    return _record_as_expected(table, mappings)
+        return {keys.read(key): items.read(item) for key, item in table.items()}
+
+    def _list(self, items: list[Any], expected: Any) -> list[Any]:
+        if isinstance(expected, inspect.CollectionType):
+            return list(map(self._part(expected.item_type).read, items))
+        if getattr(expected, "tag_field", None):
+            return items
+        is_tuple = isinstance(expected, inspect.TupleType)
+        parts = [self._part(each) for each in (expected.item_types if is_tuple else (f.type for f in expected.fields))]
+        while is_tuple and len(items) < len(parts) and parts[len(items)]._takes_none:
+            items.append(None)
+        return [*map(_Reader.read, parts, items), *items[len(parts) :]]
+
+    def _record(self, table: dict[Any, Any]) -> dict[Any, Any]:
+        record = {_as_text(key) if type(key) is bytes else key: item for key, item in table.items()}
+        expected = self._mappings[0]
+        if (tag_field := getattr(expected, "tag_field", None)) in record:
+            tag = record[tag_field] = self._part(_TAG).read(record[tag_field])
+            expected = next((choice for choice in self._mappings if choice.tag == tag), expected)
+        for field in expected.fields:
+            if field.encode_name in record:
+                record[field.encode_name] = self._part(field.type).read(record[field.encode_name])
+            elif field.required and self._part(field.type)._takes_none:
+                record[field.encode_name] = None
+        return record
 
 
-def _list_as_expected(items: list[Any], expected: Any) -> list[Any]:
-    if isinstance(expected, inspect.CollectionType):
-        return [_as_expected(item, expected.item_type) for item in items]
-    types = expected.item_types if isinstance(expected, inspect.TupleType) else [f.type for f in expected.fields]
-    if getattr(expected, "tag_field", None):
-        return items
-    for missing in types[len(items) :] if isinstance(expected, inspect.TupleType) else ():
-        if not _takes_none(missing):
-            break
-        items.append(None)
-    return [*map(_as_expected, items, types), *items[len(types) :]]
-
-
-def _record_as_expected(table: dict[Any, Any], records: list[Any]) -> dict[Any, Any]:
-    record = {_as_expected(key, inspect.StrType()) if type(key) is bytes else key: item for key, item in table.items()}
-    expected = records[0]
-    if (tag_field := getattr(expected, "tag_field", None)) in record:
-        tag = record[tag_field] = _as_expected(record[tag_field], inspect.LiteralType(()))
-        expected = next((choice for choice in records if choice.tag == tag), expected)
-    for field in expected.fields:
-        if field.encode_name in record:
-            record[field.encode_name] = _as_expected(record[field.encode_name], field.type)
-        elif field.required and _takes_none(field.type):
-            record[field.encode_name] = None
-    return record
-
-
-def _takes_none(expected: inspect.Type) -> bool:
-    return any(isinstance(choice, inspect.NoneType | inspect.AnyType) for choice in _choices(expected))
+def _as_text(string: bytes) -> str | bytes:
+    """Under `binary` all strings arrive as bytes."""
+    try:
+        return string.decode()
+    except UnicodeDecodeError:
+        return string
 
 
 def _explain(complaint: str, value: Any, convert: Shape) -> str:

@@ -51,6 +51,10 @@ class Model(pydantic.BaseModel):
     note: str | None
 
 
+class Aliased(pydantic.BaseModel):
+    unit_price: int = pydantic.Field(alias="unitPrice")
+
+
 FITTING = [
     ("{ total = 3, note = 'n', tags = { 'a' }, other = 1 }", Quote, Quote(3.0, "n", ["a"])),
     ("{ total = 3, tags = {} }", Quote, Quote(3.0, None, [])),
@@ -71,6 +75,10 @@ FITTING = [
     ("nil", None, None),
     ("nil, 'why'", tuple[int | None, str | None], (None, "why")),
     ("7", tuple[int | None, str | None], (7, None)),
+    ("{ 'a', 'b' }", tuple[list[str] | None, str | None], (["a", "b"], None)),
+    ("...", tuple[list[str] | None, str | None], ([], None)),
+    ("{ {}, 'why' }", tuple[list[str] | None, str | None], ([], "why")),
+    ("{ { unit_price = 1 }, { unitPrice = 2 } }", list[Aliased], [Aliased(unitPrice=1), Aliased(unitPrice=2)]),
 ]
 
 
@@ -84,6 +92,7 @@ def test_a_result_that_does_not_fit_names_its_place(face):
     sandbox = face.sandbox()
     for code, kind, message in (
         ("'1'", int, "result: expected `int`, got `str`"),
+        ("('a'):gsub('a', 'b')", str, "result: expected `str`, got 2 results"),
         ("1.5", int, "result: expected `int`, got `float`"),
         ("true", int, "got `bool`"),
         ("nil", Quote, "result: expected `object`, got `null`"),
