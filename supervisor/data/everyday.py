@@ -7,7 +7,7 @@ import functools
 import os
 import sys
 from collections import deque
-from collections.abc import Callable, Mapping, Set
+from collections.abc import Callable, Mapping, Set, ValuesView
 from enum import Enum
 from math import prod
 from typing import Any
@@ -37,7 +37,7 @@ def least_elements(value: Any) -> int:
     if is_of(type(value), "numpy", "ndarray"):
         shape = (*value.shape, 0)
         return prod(shape[: shape.index(0)])
-    return len(value) if isinstance(value, Mapping | Set | deque) else 0
+    return len(value) if isinstance(value, Mapping | Set | ValuesView | deque) else 0
 
 
 @functools.lru_cache(maxsize=256)
@@ -48,7 +48,7 @@ def rule_for(kind: Any) -> Rule | None:
         return lambda mapping: dict(mapping.items())
     if issubclass(kind, set | frozenset):
         return _in_order
-    if issubclass(kind, Set | deque | range):
+    if issubclass(kind, Set | ValuesView | deque | range):
         return list
     if hasattr(kind, "__dataclass_fields__"):
         return _fields({field.name: field.name for field in sys.modules["dataclasses"].fields(kind)})
@@ -60,6 +60,8 @@ def rule_for(kind: Any) -> Rule | None:
         return _model_rule(kind)
     if is_of(kind, "datetime", "date", "time"):
         return lambda moment: moment.isoformat() if moment == moment else None  # pandas' NaT is a datetime
+    if is_of(kind, "pandas._libs.missing", "NAType"):
+        return lambda _: None
     if is_of(kind, "uuid", "UUID"):
         return str
     if issubclass(kind, os.PathLike):

@@ -50,6 +50,7 @@ EVERYDAY = [
     (frozenset(Colour), ["blue", "red"]),
     (set(), []),
     ({"b": 1, "a": 2}.keys(), ["b", "a"]),
+    ({"b": 1, "a": 2}.values(), [1, 2]),
     (deque([1, 2]), [1, 2]),
     (range(5, 0, -2), [5, 3, 1]),
     (Holiday.FIRST, "2030-01-31"),
@@ -77,6 +78,11 @@ def test_everyday_values_cross_as_arguments_items_and_host_results(face):
     assert list(sandbox.map("same", values)) == expected
     assert sandbox.eval("all()") == expected
     assert sandbox.eval("type(...)", numpy.bool_(True)) == "boolean"
+
+
+def test_the_missing_values_of_pandas_are_nil(start):
+    pandas = pytest.importorskip("pandas")
+    assert start().execute("return ...", pandas.NA, pandas.NaT) == (None, None)
 
 
 def test_what_has_no_form_is_refused_by_its_full_name(face):
