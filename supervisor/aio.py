@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import asynccontextmanager
 from typing import IO, Any, Literal, Self, overload
 
-from supervisor.errors import SandboxError
+from supervisor.errors import SandboxError, SandboxTerminated
 from supervisor.host import jobs
 from supervisor.host.awaiting import AsyncSession, in_thread
 from supervisor.host.batches import Batch
@@ -18,6 +18,8 @@ from supervisor.host.session import Session
 from supervisor.host.shapes import ANYTHING, R, TypeForm, shape_of
 from supervisor.host.tenure import stopped
 from supervisor.host.waiting import T
+
+_NOT_YET_OPEN = "the pool is closed: open an AsyncPool with `async with` or `open()` before using it"
 
 
 class AsyncSandbox(SandboxFace[AsyncSession]):
@@ -126,17 +128,22 @@ class AsyncPool(PoolFace):
         self._ready: deque[AsyncSession] = deque()
         self._lent: set[AsyncSession] = set()
         self._filling: asyncio.Task[None] | None = None
-        self._is_open = False
+        self._is_open = self._needs_stock = False
+        self._closings = 0
 
     async def __aenter__(self) -> Self:
         return await self.open()
 
     async def open(self) -> Self:
         """Start the children, and return the pool. The caller is to `close` it."""
+        closings = self._closings
         self._recipe = await in_thread(self._read_recipe)
-        self._is_open = True
         try:
-            await self._fill()
+            if self._closings == closings:
+                self._is_open = True
+                await self._fill()
+            if self._closings != closings:
+                raise closed_pool()
         except BaseException:
             await self.close()
             raise
@@ -165,8 +172,14 @@ class AsyncPool(PoolFace):
     @asynccontextmanager
     async def sandbox(self) -> AsyncIterator[AsyncSandbox]:
         session = await self._take()
+        self._order_stock()
         try:
-            yield face_for(AsyncSandbox, session)
+            try:
+                yield face_for(AsyncSandbox, session)
+            except Exception:
+                if session.settings["allow_write"]:  # the script's files are flushed, as by `Pool`
+                    await session.do(session.put_away)
+                raise
             await session.do(session.put_away)
         finally:
             self._retire(session)
@@ -218,7 +231,7 @@ class AsyncPool(PoolFace):
 
     async def close(self) -> None:
         """End every child, those in use too."""
-        self._is_open = False
+        self._is_open, self._closings = False, self._closings + 1
         for session in (*self._ready, *self._lent):
             session.condemn(stopped(None))  # at once, in case this is cancelled
         await _cancel([self._filling] if self._filling else [])
@@ -237,7 +250,7 @@ class AsyncPool(PoolFace):
             if session.is_alive():
                 return session
             self._retire(session)
-        raise closed_pool()
+        raise closed_pool() if self._closings else SandboxTerminated(_NOT_YET_OPEN)
 
     async def _open(self, warm_up: bool) -> AsyncSession:
         session = AsyncSession(self._recipe)
@@ -247,11 +260,16 @@ class AsyncPool(PoolFace):
     def _retire(self, session: AsyncSession) -> None:
         """Kill it now. It is reaped, and replaced, when the caller has its result; or else by `close`."""
         session.condemn(None)
+        self._order_stock()
+
+    def _order_stock(self) -> None:
+        self._needs_stock = True
         if self._is_open and (self._filling is None or self._filling.done()):
             self._filling = asyncio.create_task(self._restock(), context=contextvars.Context())
 
     async def _restock(self) -> None:
-        while used := [session for session in self._lent if session.is_over]:
+        while self._needs_stock:
+            self._needs_stock, used = False, [session for session in self._lent if session.is_over]
             await asyncio.gather(*(session.stop() for session in used))
             self._lent.difference_update(used)
             try:
