@@ -11,7 +11,7 @@ import pytest
 from support import BACKTRACK, luasup, wait_until, write
 
 from supervisor import AsyncSandbox, LimitExceeded, Profile, Sandbox, SandboxError, templates
-from supervisor.host import profiles
+from supervisor.host import flames, profiles
 
 # Both loops are the same code. They take turns, so that a change in the machine's speed falls on both.
 SPLIT = """local function hot(n)
@@ -119,6 +119,15 @@ def test_names_stay_text_in_both_files(start, tmp_path):
     heaviest = max(zip(sampled["weights"], sampled["samples"], strict=True))[1]
     assert [frames[number]["name"] for number in heaviest] == ["main chunk", shown]
     assert sum(sampled["weights"]) == sampled["endValue"] == round(profile.seconds * 1000)
+
+
+def test_a_tall_graph_keeps_its_size_and_no_label_leaves_its_box():
+    stack = (flames.Function("語" * 200, "script", 1),) * 100
+    root = ElementTree.fromstring(flames.svg(flames.Stacks({stack: 5})))
+    assert (root.get("viewBox"), int(root.get("height")) > 1800) == (None, True)
+    for _, box, clip in root.iter(f"{SVG}g"):
+        assert (clip.tag, clip[0].tag) == (f"{SVG}svg", f"{SVG}text")
+        assert clip.attrib.items() <= box.attrib.items()
 
 
 def test_misuse_is_named(start, tmp_path):

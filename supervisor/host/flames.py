@@ -42,9 +42,11 @@ def svg(stacks: Stacks) -> str:
     scale = (_WIDTH - 2 * _MARGIN) / (whole or 1)
     boxes = list(_boxes(list(stacks.items()), 0, 0, _NARROWEST / scale))
     height = _TOP + _ROW * max((depth + 1 for _, depth, _, _ in boxes), default=0) + _MARGIN
-    heading = f"{whole:,} ms of Lua. Each box stands on its caller, and is as wide as its time."
+    heading = (
+        f"{whole:,} ms of Lua. Each box stands on its caller, and is as wide as its time. Point at one for its figures."
+    )
     parts = [
-        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {_WIDTH} {height}" preserveAspectRatio="xMidYMin"'
+        f'<svg xmlns="http://www.w3.org/2000/svg" width="{_WIDTH}" height="{height}"'
         ' font-family="monospace" font-size="12">',
         "<title>Flame graph</title><style>g:hover rect { stroke: black }</style>",
         f'<rect width="{_WIDTH}" height="{height}" fill="white"/>',
@@ -59,7 +61,8 @@ def svg(stacks: Stacks) -> str:
             f"<g><title>{escape(label)}: {milliseconds:,} ms, {milliseconds / whole:.1%}</title>"
             f'<rect x="{x:.1f}" y="{y}" width="{width:.1f}" height="{_ROW - 1}" rx="2" fill="hsl({hue},85%,68%)"'
             ' stroke="white" stroke-width="0.5"/>'
-            f'<text x="{x + 3:.1f}" y="{y + 13}">{escape(shown)}</text></g>'
+            f'<svg x="{x:.1f}" y="{y}" width="{width:.1f}" height="{_ROW - 1}">'  # which clips letters that are wider
+            f'<text x="3" y="13">{escape(shown)}</text></svg></g>'
         )
     return "\n".join([*parts, "</svg>\n"])
 
