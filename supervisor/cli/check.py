@@ -1,6 +1,7 @@
 """`luasup check`."""
 
 import logging
+import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -52,7 +53,7 @@ def _syntax_errors(path: str, config: Config) -> Iterator[str]:
         raise
     except SandboxError as error:
         text = str(error)
-        is_placed = text.startswith(f"{printable(name)}:")
+        is_placed = text.startswith((f"{name}:", printable(os.fsencode(name), "\n\t") + ":"))
         yield text if is_placed else f"{name}: {'' if isinstance(error, LuaSyntaxError) else 'cannot compile: '}{text}"
 
 

@@ -1,6 +1,7 @@
 """`luasup repl`."""
 
 import atexit
+import io
 import os
 import re
 import sys
@@ -42,6 +43,8 @@ def repl_command(template: templates.Template, settings: dict[str, Any]) -> int:
     """Type Lua into a sandbox. Each entry has its own limits. Tab completes names; `help` says more."""
     shell, entry = _Shell(template, {"log_level": 7, **settings}), ""
     interactive = sys.stdin.isatty()
+    if isinstance(sys.stdin, io.TextIOWrapper):
+        sys.stdin.reconfigure(errors="surrogateescape")  # a Lua string may hold any bytes
     if interactive:
         _edit_lines(shell.completions)
     try:

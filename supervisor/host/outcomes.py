@@ -93,7 +93,7 @@ class ErrorReader:
         text = printable(data[: ipc.MAX_ERROR_TEXT], "\n\t")
         if "..." in text:
             for name in {printable(name) for name in self.chunks if len(name) > 50}:
-                for kept in range(48, 58):
+                for kept in (*range(48, 58), 72):  # 5.1 keeps more in a syntax error
                     text = text.replace(f"...{name[-kept:]}:", f"{name}:")
         return text
 

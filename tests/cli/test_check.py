@@ -54,6 +54,14 @@ def test_each_script_is_told_as_a_compiler_would(tmp_path):
     assert (done.returncode, done.text, "--policy has no effect" in done.errors) == (0, "", True)
 
 
+def test_a_long_or_odd_file_name_is_told_whole_and_once(tmp_path):
+    names = {"long" * 30 + ".lua": "long" * 30 + ".lua", "a\nb.lua": "a\\nb.lua", "\udcff.lua": "\\xff.lua"}
+    for name in names:
+        write(tmp_path / name, "x = = 1")
+    done = luasup("check", *names, "--lua", "5.1", cwd=tmp_path)
+    assert done.text.splitlines() == [f"{shown}:1: unexpected symbol near '='" for shown in names.values()]
+
+
 def test_a_folder_is_judged_as_the_daemon_judges_it(tmp_path):
     plugins = {
         "good": ("message_macher = 'TRUE'", GOOD),

@@ -47,6 +47,11 @@ def test_the_repl_shows_any_value(lua):
     assert done.errors.endswith("\tstdin:1: in main chunk\n")
 
 
+def test_the_repl_takes_bytes_that_are_no_utf8():
+    done = luasup("repl", "-t", "minimal", stdin=b"#'\xff'\n", env={**os.environ, "PYTHONIOENCODING": "utf-8:strict"})
+    assert (done.returncode, done.text) == (0, "1\n")
+
+
 def test_the_repl_completes_names_and_knows_help_and_exit(tmp_path):
     typed = [
         b"class = { __index = { total = function() return 8 * 9 end } }\n",
