@@ -50,9 +50,13 @@ class Quote:
     reasons: list[str]
 
 
+def as_number(value: object) -> object:
+    return float(value) if isinstance(value, Decimal) else value
+
+
 async def open_rule(tenant: str) -> AsyncSandbox:
     return await AsyncSandbox(
-        templates.protected, LIMITS, source=RULES[tenant], name=tenant, modules=LIBRARY, convert=float, restart=True
+        templates.standard, LIMITS, source=RULES[tenant], name=tenant, modules=LIBRARY, convert=as_number, restart=True
     ).open()
 
 
