@@ -45,6 +45,7 @@ def test_the_application_is_served_as_the_page_says(name, tmp_path):
 
         status, text = post(SPIN)
         assert (status, "instruction_limit" in text, post("return _VERSION")) == (422, True, (200, "Lua 5.4"))
+        assert (post("return 1 + 1"), post("")[0]) == ((200, "2"), 400)
 
 
 def test_a_sandbox_that_a_cache_drops_ends_by_itself():
