@@ -25,6 +25,15 @@ def fault_in_chain(name: str, inputs: Mapping[str, str], granted: set[str], poli
     return None
 
 
+def fault_among_running(name: str, source: str, running: Mapping[str, str]) -> str | None:
+    """`running` are the inputs in use. One may differ from its config's, since a broken version replaces none."""
+    chain = list(upstream_of(name, {**running, name: source}))
+    if name not in chain:
+        return None
+    cycle = " reads ".join([name, *chain])
+    return f"supervisor.input makes a cycle while a plugin still runs its former version: {cycle}"
+
+
 def refusal(name: str, source: str) -> str:
     return (
         f"supervisor.input: the output of {source} may hold what was read under a grant of files or cpath; "

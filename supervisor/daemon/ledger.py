@@ -86,6 +86,8 @@ class Ledger:
         return Commit(self.progress, state, self._output, self._rejected, keep_former_state)
 
     def note_commit(self) -> None:
+        if self.progress.input:  # these two say whether the daemon's own input held messages
+            self._tally.messages = self._tally.other_lines = 0
         self._reporter.show_tally(self._tally)
         self._output, self._rejected, self._tally, self.is_dirty = [], [], Tally(), False
         self._bytes = self.lines = 0

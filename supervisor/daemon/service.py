@@ -6,8 +6,9 @@ from collections import defaultdict
 from collections.abc import Callable
 from time import monotonic, sleep
 
+from supervisor.daemon import chains
 from supervisor.daemon.backend import Backend, Status
-from supervisor.daemon.catalog import Entry
+from supervisor.daemon.catalog import Broken, Entry, Spec
 from supervisor.daemon.policy import Policy
 from supervisor.daemon.scanner import Scanner
 from supervisor.daemon.summary import summarize
@@ -128,6 +129,8 @@ class Daemon:
     def _direct(self, worker: Worker, partition: int, entry: Entry | None, token: str | None) -> None:
         """Tell a live worker what has changed. Drop or replace one that has ended, if there is cause."""
         name = worker.entry.name
+        if entry is not None and entry is not worker.entry:
+            entry = self._unless_cyclic(entry, partition)
         if not worker.is_over:
             if token != worker.token:
                 worker.leave("down", fire_timer=False)
@@ -143,10 +146,20 @@ class Daemon:
                 self._employ(Removed(name), partition, token)
             # Otherwise it has failed, stopped, finished or gone, and waits for its files to change.
 
+    def _unless_cyclic(self, entry: Entry, partition: int) -> Entry:
+        if not isinstance(entry, Spec) or not entry.input:
+            return entry
+        workers = self._workers.items()
+        running = {
+            name: worker.source for (name, where), worker in workers if where == partition and not worker.is_over
+        }
+        fault = chains.fault_among_running(entry.name, entry.input, running)
+        return Broken(entry.name, fault) if fault else entry
+
     def _employ(self, entry: Entry | Removed, partition: int, token: str) -> None:
         key = entry.name, partition
         worker = Worker(
-            entry,
+            entry if isinstance(entry, Removed) else self._unless_cyclic(entry, partition),
             partition,
             token,
             self._backend,

@@ -130,16 +130,16 @@ class FileBackend:
     def _prune(self) -> None:
         self._pruned_at = monotonic()
         if self._spool and (lanes := self._present_lanes()):
-            running = [lane.committed for lane in lanes if not lane.is_halted]
-            self._spool.prune(running, [lane.committed for lane in lanes])
+            running = [place for lane, place in lanes.items() if not lane.is_halted]
+            self._spool.prune(running, list(lanes.values()))
 
     def _smallest_lag(self) -> int:
         lanes = self._present_lanes()
         return min((lane.unread() for lane in lanes if not lane.is_halted), default=0) if lanes else NEVER
 
-    def _present_lanes(self) -> list[FileLane]:
+    def _present_lanes(self) -> dict[FileLane, Position]:
         """While there is none, the spool stays as it is and the pipe is left to fill."""
-        return [lane for lane in self._lanes.copy().values() if lane.reads_the_input]
+        return {lane: place for lane in self._lanes.copy().values() if (place := lane.place_in_input()) is not None}
 
 
 def _is_pipe(path: str, folder: Path) -> bool:

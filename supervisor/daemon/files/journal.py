@@ -9,6 +9,7 @@
    the output file.
 """
 
+import logging
 import os
 import threading
 from collections.abc import Hashable, Iterator
@@ -22,8 +23,9 @@ from supervisor.daemon.chunks import BLOCK_BYTES, SLACK, Chunk, Position
 from supervisor.daemon.files.position import SPAN
 from supervisor.daemon.files.store import failing_as_store_error, sync_folder
 
+_log = logging.getLogger("supervisor.daemon")
 _SEGMENT = 16 << 20
-_MOST_KEPT = 1 << 30  # for a reader that is halted
+_MOST_KEPT = 1 << 30  # for a reader that is halted; for one that runs, more is warned of
 
 
 @dataclass
@@ -42,6 +44,7 @@ class Journal:
         self._committing, self._joining = threading.Lock(), threading.Lock()
         self._lock = threading.Lock()  # for `_segments`
         self._segments: dict[int, int] = {}  # their ends, by their starts
+        self._told: dict[str, int] = {}  # how far behind each slow reader was last said to be
         with failing_as_store_error(folder):
             for path in self._folder.glob("*"):
                 self._recover(path)
@@ -58,6 +61,7 @@ class Journal:
                 if segment is not None:
                     self._segments[segment] = end
             self._prune()
+            self._tell_of_slow_readers()
         for follower in list(self.followers.values()) if pieces else ():
             if follower.bell:
                 follower.bell.set()
@@ -178,6 +182,17 @@ class Journal:
             while offset < end and (segment := self._segment_at(offset)):
                 offset = segment[1]
         return offset >= end
+
+    def _tell_of_slow_readers(self) -> None:
+        """Each time that one's lag has doubled. To keep less would lose lines, and to wait would hold up the others."""
+        for reader, follower in list(self.followers.items()):
+            lag = self.end - follower.offset
+            if lag < _MOST_KEPT // 2:
+                self._told.pop(reader, None)
+            elif lag > max(_MOST_KEPT, 2 * self._told.get(reader, 0)):
+                self._told[reader] = lag
+                text = "%s is %d bytes behind the output of %s, which %s keeps for as long as it runs"
+                _log.warning(text, reader, lag, self.plugin, self._folder)
 
     def _prune(self) -> None:
         """The latest segment stays for as long as there is a reader."""

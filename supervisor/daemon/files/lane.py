@@ -43,9 +43,10 @@ class FileLane:
     def committed(self) -> Position:
         return self._progress.position
 
-    @property
-    def reads_the_input(self) -> bool:
-        return not self.is_removed and not self._progress.input
+    def place_in_input(self) -> Position | None:
+        """As committed; None unless it reads the daemon's input. Any thread may ask."""
+        progress = self._progress
+        return None if self.is_removed or progress.input else progress.position
 
     def load(self, source: str | None = None) -> tuple[Progress, bytes | None]:
         stored = self._store.load(self._plugin)
@@ -62,8 +63,7 @@ class FileLane:
         self._progress, self._given, self._ahead = replace(progress), progress.position, progress.position
         self._upstream = self._journals(progress.input) if progress.input else None
         if self._upstream:
-            self._upstream.join(self._plugin, self.committed["offset"])
-            self._follow()
+            self._join(self._upstream)
         elif self._reader is None:
             self._reader = Reader(self._source, self.committed)
         else:
@@ -71,6 +71,8 @@ class FileLane:
         return replace(progress), state
 
     def read(self, line_limit: int) -> Chunk | None:
+        if self._upstream and self.is_halted:  # the journal may have let go of lines that the output file still has
+            self._join(self._upstream)
         self.is_halted, self._changes, self._settled = False, None, None
         if self._upstream:
             lines = self._upstream.read(self._ahead["offset"], self._ahead["line"], line_limit)
@@ -144,6 +146,10 @@ class FileLane:
 
     def _start_in(self, source: str) -> Position:
         return {"offset": self._journals(source).join(self._plugin), "line": 0} if source else self._origin()
+
+    def _join(self, upstream: Journal) -> None:
+        upstream.join(self._plugin, self.committed["offset"])
+        self._follow()
 
     def _follow(self, is_halted: bool = False) -> None:
         if source := self._progress.input:

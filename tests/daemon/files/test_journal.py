@@ -114,3 +114,31 @@ def test_a_stored_chain_opens(files):
     shutil.copytree(ROOT / "tests/fixtures/store-chain", files.folder)
     with closing(FileBackend(str(files.input), files.folder, once=False)) as backend:
         assert End(backend, "reader", "p").read() == [b'{"n":2}', b'{"n":3}']
+
+
+def test_a_paused_reader_gets_from_the_output_file_what_was_not_kept_for_it(files, opened, monkeypatch):
+    monkeypatch.setattr(journal, "_MOST_KEPT", 30)
+    lines = [b"line %03d" % number for number in range(10)]
+    with opened() as backend:
+        writer, reader = End(backend, "p"), End(backend, "reader", "p")
+        reader.lane.pause()
+        reader.lane.report(Status("reader", condition="paused"))
+        for line in lines:
+            writer.write(line)
+        assert kept(files) == 0
+        reader.lane.report(Status("reader", condition="running"))
+        assert reader.read() == lines
+        writer.write(b"a")
+        assert reader.lane.bell.is_set()
+
+
+def test_the_log_names_a_running_reader_for_which_much_is_kept(files, opened, monkeypatch, caplog):
+    monkeypatch.setattr(journal, "_MOST_KEPT", 30)
+    with opened() as backend:
+        writer, reader = End(backend, "p"), End(backend, "slow", "p")
+        for _ in range(10):
+            writer.write(b"123456789")
+        assert [message.partition(",")[0] for message in caplog.messages] == [
+            f"slow is {size} bytes behind the output of p" for size in (40, 90)
+        ]
+        assert len(reader.read()) == 10
