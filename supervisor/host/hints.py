@@ -34,6 +34,8 @@ def hints(
         if _is_disabled(name, settings):
             return [_taken_away(name, "disabled_modules")]
         return [_not_in(name, template)] if refused[2] else []
+    if "' in the host" in message and (places := ";".join(filter(None, (settings["path"], settings["cpath"])))):
+        return [f"the host looked along {printable(places)}"]
     if not (found := _NIL.search(message[-200:])):
         return []
     kind, word = found[1] or found[3], found[2] or found[4]

@@ -5,6 +5,7 @@
 --   own_searchers       under `standard`, those of `package`'s searchers that are ours (see modules.lua)
 --   loading             the modules that are being loaded
 --   lent_dump           under `standard`, a `string.dump` for those; it takes what is in `compiled` (see loaders.lua)
+--   lend_debug          under `standard`, makes what `require "debug"` gives those (see reflection.lua)
 --   hidden, required    libraries that wait for `require`, and those that it has handed out
 --   disabled, removed   disabled_modules and remove_entries
 --   own                 tables that are the globals of the script's functions (see environments.lua)

@@ -108,7 +108,11 @@ local function from_outside(context, name)
   if sub(extra, 1, #opening) ~= opening then return nil, nil, extra end
   if std.find_built_in then loader, found = std.find_built_in(name) end
   if loader then return loader, ":built-in:", found end
-  return nil, sub(extra, #opening + 1)
+  local tried = sub(extra, #opening + 1)
+  if context.own_searchers and find(tried, "\n\tno file '", 1, true) then
+    return nil, "\n\tno module '" .. name .. "' in the host"  -- `standard` does not list the host's files
+  end
+  return nil, tried
 end
 
 local function ask(searcher, name)
@@ -186,6 +190,9 @@ function modules.new_require(context)
     name = name .. ""
     if modules.is_disabled(context, name) then error("module '" .. name .. "' is disabled", 2) end
     local module = is_library[name] and modules.library(context, name) or context.loaded[name]
+    if module and name == "debug" and context.lend_debug and next(context.loading) then
+      return context.lend_debug(module)
+    end
     if module then return module end
 
     if context.loading[name] then error("loop while loading module '" .. name .. "': it requires itself", 2) end

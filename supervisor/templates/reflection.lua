@@ -87,7 +87,26 @@ local function new_getinfo()
   return std.as_builtin and std.as_builtin(safe_getinfo) or safe_getinfo
 end
 
+-- Around a chunk of data, Penlight's `pretty.read` clears the hook and the strings' metatable, and then puts them back.
+-- A module that requires `debug` gets three functions that accept just those calls, and do nothing.
+local function lend_debug(library)
+  if type(library) ~= "table" then return library end
+  local lent = { gethook = function() return nil end }
+  function lent.sethook(hook)
+    if hook ~= nil then error("a hook cannot be set in this sandbox", 2) end
+  end
+  function lent.setmetatable(value, metatable)
+    if type(value) ~= "string" or metatable ~= nil and not rawequal(metatable, library.getmetatable(value)) then
+      error("debug.setmetatable cannot change a metatable in this sandbox", 2)
+    end
+    return value
+  end
+  for name, value in next, library do lent[name] = value end
+  return lent
+end
+
 function reflection.new_debug(context)
+  context.lend_debug = lend_debug
   return { traceback = G.debug.traceback, getinfo = new_getinfo(), getmetatable = reflection.new_getmetatable(context) }
 end
 

@@ -16,6 +16,7 @@ PENLIGHT = """
     local Animal = class()
     function Animal:_init(name) self.name = name end
     local Dog = class(Animal)
+    assert(pretty.read("{ a = { 1, 'x' } }").a[2] == "x" and pretty.load("n = 2", nil, true).n == 2)
     require "pl.utils".printf("%d!", 7)
     return stringx.split("a b"), tablex.deepcopy(tablex.map(math.abs, { -1 })), Dog("rex").name, Dog("x"):is_a(Animal),
         tostring(List { 2, 1 }:sorted()), pretty.write({ a = 1 }, ""), types.type(io.stdout), types.type {},

@@ -5,7 +5,7 @@ from importlib import import_module
 import pytest
 from support import debian_cpath, write
 
-from supervisor import LuaError, templates
+from supervisor import LimitExceeded, LuaError, templates
 from supervisor.ipc import ENGINES
 
 SEARCHERS = "searchers = package.searchers or package.loaders"
@@ -160,7 +160,15 @@ def test_a_searchers_text_is_in_the_message(start, lua, preset, tmp_path):
     sandbox.execute(
         "for _, text in ipairs { 'one', '\\n\\ttwo' } do table.insert(searchers, function() return text end) end"
     )
-    assert sandbox.eval("select(2, pcall(require, 'x'))").endswith(f"no file '{tmp_path}/x.lua'\n\tone\n\ttwo")
+    ours = "no module 'x' in the host" if preset == "standard" else f"no file '{tmp_path}/x.lua'"
+    assert sandbox.eval("select(2, pcall(require, 'x'))") == f"module 'x' not found:\n\t{ours}\n\tone\n\ttwo"
+
+
+def test_only_the_host_is_told_where_a_missing_module_was_looked_for(start, tmp_path):
+    with pytest.raises(LuaError) as caught:
+        start(templates.standard, path=[f"{tmp_path}/?.lua", "/x/?.lua"]).execute("require 'm'")
+    assert caught.value.message == "script:1: module 'm' not found:\n\tno module 'm' in the host"
+    assert caught.value.__notes__ == [f"the host looked along {tmp_path}/?.lua;/x/?.lua"]
 
 
 def test_package_shows_no_host_path_and_the_host_ignores_its_own(standard, tmp_path):
@@ -200,6 +208,23 @@ def test_a_loading_module_may_dump_only_what_the_script_compiled(standard, tmp_p
     for function in ("m.own", "require", "print", "nil"):
         with pytest.raises(LuaError, match="unable to dump"):
             sandbox.execute(f"m.dump({function})")
+
+
+def test_the_debug_that_a_module_requires_changes_nothing(standard, tmp_path):
+    write(tmp_path / "m.lua", "return require 'debug'")
+    sandbox = standard(path=f"{tmp_path}/?.lua", instruction_limit=100_000)
+    sandbox.execute("lent = require 'm' lent.sethook() lent.setmetatable('', nil)")
+    assert sandbox.eval("debug.sethook, require 'debug' == debug, lent.gethook(), ('a'):upper()") == (
+        None,
+        True,
+        None,
+        "A",
+    )
+    for code in ("sethook(print, 'l')", "setmetatable('', {})", "setmetatable({}, nil)", "setmetatable(1, {})"):
+        with pytest.raises(LuaError, match=r"script:1: .*cannot .* in this sandbox"):
+            sandbox.execute(f"lent.{code}")
+    with pytest.raises(LimitExceeded, match="instruction_limit"):
+        sandbox.execute("lent.sethook() while true do end")
 
 
 def test_require_works_without_the_searchers(start, tmp_path):

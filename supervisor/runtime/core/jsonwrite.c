@@ -226,6 +226,8 @@ void json_write(lua_State *L, Buffer *text, const char *caller) {
     put_refusal(L);
     converse(L);
   }
-  push_text(L, is_written ? "two keys of the message are the same in JSON" : "the value is too large for JSON");
+  if (!is_written) push_text(L, "the value is too large for JSON");
+  else if (!strcmp(caller, "inject_message")) push_text(L, "two keys of the message are the same in JSON");
+  else push_text(L, "two keys of a table are the same in JSON, as 1 and \"1\" are");
   lua_error(L);
 }

@@ -143,6 +143,7 @@ def test_json_names_what_it_refuses(with_json):
         "json.array(5)": "script:1: .*table expected",
         "json.encode { a = { type } }": r"\.a\[1\]: a function cannot be converted",
         "local t = {} t.t = t json.encode(t)": "a cycle",
+        "json.encode { 'a', ['1'] = 'b' }": "two keys of a table are the same in JSON",
     }.items():
         with pytest.raises(LuaError, match=text):
             with_json.execute(code)
