@@ -40,7 +40,7 @@ class RedisBackend:
         self._connection, self._stream, self._once = connection, stream, once
         self._listener = Listener(connection)
         count = PartitionCount(connection, stream, partitions, once)
-        self._leases = Leases(connection, stream, count, lease_seconds, self._is_drained if once else None)
+        self._leases = Leases(connection, stream, count, lease_seconds, is_drained if once else None)
         self.assignments, self.plugins_on = self._leases.assignments, self._leases.plugins_on
         self.release, self.is_done, self.pulse = self._leases.release, self._leases.is_done, self._leases.pulse
 
@@ -53,15 +53,19 @@ class RedisBackend:
     def close(self) -> None:
         self._leases.close()
 
-    def _is_drained(self, client: Any, keys: Keys) -> bool:
-        """Whether every plugin that still runs on a partition has committed all of its input."""
-        statuses = [msgspec.json.decode(stored, type=Status) for stored in client.hvals(keys.statuses)]
-        for plugin in (status.plugin for status in statuses if status.condition not in HALTED_CONDITIONS):
-            progress = _progress_of(client.hget(keys.state(plugin), "progress"))
-            stream = keys.source(progress.input)
-            if client.exists(stream) and progress.position["count"] < client.xinfo_stream(stream)["entries-added"]:
-                return False
-        return bool(statuses)
+
+def is_drained(client: Any, keys: Keys) -> bool:
+    """Whether every plugin that still runs on a partition has committed all of its input."""
+    statuses = [msgspec.json.decode(stored, type=Status) for stored in client.hvals(keys.statuses)]
+    running = [status.plugin for status in statuses if status.condition not in HALTED_CONDITIONS]
+    known = {"", *(status.plugin for status in statuses)}  # a reader may start before the plugin that it reads
+    # All positions are read before any length, or a plugin's last commit could slip past its reader.
+    for progress in [_progress_of(client.hget(keys.state(plugin), "progress")) for plugin in running]:
+        stream = keys.source(progress.input)
+        added = client.xinfo_stream(stream)["entries-added"] if client.exists(stream) else 0
+        if progress.input not in known or progress.position["count"] < added:
+            return False
+    return bool(statuses)
 
 
 class Entries(Chunk):
