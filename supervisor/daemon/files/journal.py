@@ -195,15 +195,17 @@ class Journal:
                 _log.warning(text, reader, lag, self.plugin, self._folder)
 
     def _prune(self) -> None:
-        """The latest segment stays for as long as there is a reader."""
+        """While there is a reader, the latest segment stays until it is full."""
         for reader, follower in list(self.followers.items()):
             if follower.is_halted and follower.offset < self.end - _MOST_KEPT:
                 self.followers.pop(reader, None)
-        needed = min((min(each.offset, self.end - 1) for each in list(self.followers.values())), default=self.end)
+        offsets = [each.offset for each in list(self.followers.values())]
+        needed = min([*offsets, self.end])
         with self._lock, failing_as_store_error(self._home):
             for start in [start for start, end in self._segments.items() if end <= needed]:
-                del self._segments[start]
-                self._path(start).unlink(missing_ok=True)
+                if not (offsets and self._segments[start] == self.end < start + _SEGMENT):
+                    del self._segments[start]
+                    self._path(start).unlink(missing_ok=True)
 
 
 class Lines(Chunk):

@@ -34,6 +34,7 @@ class FileLane:
         self._reader: Reader | None = None
         self._settled: Reader | None = None  # while the plugin waits for the bell
         self._upstream: Journal | None = None  # which takes the place of the reader
+        self._has_joined = False  # since it was last halted, when the journal may have let go of its lines
         stored = store.load(plugin)
         self._progress = stored[0] if stored else Progress(origin())  # as it is stored
         self._given = self._ahead = self.committed  # the position as the worker gave it; and in the journal
@@ -63,7 +64,8 @@ class FileLane:
         self._progress, self._given, self._ahead = replace(progress), progress.position, progress.position
         self._upstream = self._journals(progress.input) if progress.input else None
         if self._upstream:
-            self._join(self._upstream)
+            self._has_joined = False
+            self._follow()
         elif self._reader is None:
             self._reader = Reader(self._source, self.committed)
         else:
@@ -71,10 +73,12 @@ class FileLane:
         return replace(progress), state
 
     def read(self, line_limit: int) -> Chunk | None:
-        if self._upstream and self.is_halted:  # the journal may have let go of lines that the output file still has
-            self._join(self._upstream)
         self.is_halted, self._changes, self._settled = False, None, None
         if self._upstream:
+            if not self._has_joined:  # not before it reads, since this may copy the whole output file
+                self._upstream.join(self._plugin, self.committed["offset"])
+                self._has_joined = True
+                self._follow()
             lines = self._upstream.read(self._ahead["offset"], self._ahead["line"], line_limit)
             self._ahead = lines.after(lines.count) if lines else self._ahead
             return lines
@@ -104,7 +108,7 @@ class FileLane:
 
     def pause(self) -> bool:
         """A reader keeps every file open that it has yet to read, so it is replaced whenever one comes or goes."""
-        self.is_halted, self._settled = True, None
+        self.is_halted, self._settled, self._has_joined = True, None, False
         if self._upstream or (changes := self._source.changes()) == self._changes:
             return False
         self._changes, self._reader = changes, Reader(self._source, self.committed, known_as=self._given)
@@ -146,10 +150,6 @@ class FileLane:
 
     def _start_in(self, source: str) -> Position:
         return {"offset": self._journals(source).join(self._plugin), "line": 0} if source else self._origin()
-
-    def _join(self, upstream: Journal) -> None:
-        upstream.join(self._plugin, self.committed["offset"])
-        self._follow()
 
     def _follow(self, is_halted: bool = False) -> None:
         if source := self._progress.input:

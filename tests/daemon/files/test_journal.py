@@ -54,10 +54,18 @@ def test_nothing_is_kept_without_a_reader_and_little_for_those_that_keep_up(file
             writer.write(line)
             assert quick.read() == [line]
         assert (kept(files), slow.lane.lag(slow.progress.position)) == (900, 900)
-        assert (slow.read(), kept(files)) == (lines, 18)
+        assert (slow.read(), kept(files)) == (lines, 0)
+        writer.write(b"a")
+        assert (quick.read(), slow.read(), kept(files)) == ([b"a"], [b"a"], 2)
         for reader in (quick, slow):
             reader.lane.load("")
         assert kept(files) == 0
+
+
+def test_a_new_readers_copy_goes_once_it_is_read(files, opened):
+    with opened() as backend:
+        End(backend, "p").write(b"x" * 50)
+        assert (End(backend, "reader", "p").read(), kept(files)) == ([b"x" * 50], 0)
 
 
 def test_a_reader_that_has_not_started_yet_is_owed_every_line(files, opened):
@@ -142,3 +150,13 @@ def test_the_log_names_a_running_reader_for_which_much_is_kept(files, opened, mo
             f"slow is {size} bytes behind the output of p" for size in (40, 90)
         ]
         assert len(reader.read()) == 10
+
+
+def test_the_output_file_is_not_copied_for_a_reader_that_stays_halted(files, opened, monkeypatch):
+    monkeypatch.setattr(journal, "_MOST_KEPT", 5)
+    with opened() as backend:
+        End(backend, "reader", "p").lane.report(Status("reader", condition="stopped"))
+        End(backend, "p").write(b"123456789")
+    with opened() as backend:
+        reader = End(backend, "reader", "p")
+        assert (kept(files), reader.read()) == (0, [b"123456789"])
