@@ -73,6 +73,12 @@ def test_only_the_callbacks_may_inject_and_a_payloads_labels_are_bounded():
         assert plugin.sandbox.eval("early") == "messages can be injected only from process_message and timer_event"
 
 
+def test_a_bad_argument_of_inject_payload_has_its_own_number():
+    with Bench("function process_message() inject_payload('txt', '', 'a', {}) end") as plugin:
+        assert plugin.run({}) == []
+    assert plugin.reasons == {0: "p.lua:1: bad argument #4 to 'inject_payload' (unsupported type)"}
+
+
 def test_the_operator_can_take_a_part_of_the_api_away():
     with Bench(ECHO, remove_entries={"": ["inject_message"]}) as plugin:
         assert (plugin.run({}), "inject_message" in plugin.reasons[0]) == ([], True)

@@ -67,7 +67,8 @@ static Appended append_scalar(lua_State *L, int slot) {
   return append_text(text, size);
 }
 
-/* Appends the arguments from `first` on. An error is put at the line of the function `level` calls up. */
+/* Appends the arguments from `first` on. An error is put at the line of the function `level` calls up. At level 2,
+ * the first slot holds `name`, and is no argument of the script's. */
 void append_all(lua_State *L, int first, const char *name, int level) {
   int top = lua_gettop(L);
   memory_check();
@@ -87,7 +88,7 @@ void append_all(lua_State *L, int first, const char *name, int level) {
     if (appended == FULL || has_render) {
       push_text(L, appended == FULL ? "output_limit exceeded" : "'__output' must return a string");
     } else {
-      snprintf(problem, sizeof problem, "bad argument #%d to '", slot - first + 1);
+      snprintf(problem, sizeof problem, "bad argument #%d to '", slot - level + 1);
       push_text(L, problem);
       push_text(L, name);
       push_text(L, "' (unsupported type)");
