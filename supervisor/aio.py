@@ -167,7 +167,7 @@ class AsyncPool(PoolFace):
             result = await session.do(session.run_once, code, args, output, name, limits)
         finally:
             self._retire(session)
-        return shape(result)
+        return await session.build(shape, result)
 
     @asynccontextmanager
     async def sandbox(self) -> AsyncIterator[AsyncSandbox]:
@@ -207,6 +207,7 @@ class AsyncPool(PoolFace):
                 session = idle.pop() if idle else await self._take()
                 try:
                     await session.do(session.run_batch, name, batch, return_exceptions)
+                    await session.build(batch.builder, batch)
                 finally:
                     idle.append(session)
             return batch

@@ -23,7 +23,7 @@ from supervisor.data.text import printable
 from supervisor.host.blocking import BlockingSession
 from supervisor.host.blocks import Audit, Digest
 from supervisor.host.faces import face_for
-from supervisor.host.protocol import Results
+from supervisor.host.protocol import BatchResults
 from supervisor.host.recipe import Recipe
 from supervisor.host.settings import settings_of
 from supervisor.templates.template import pattern_of
@@ -101,7 +101,9 @@ class Plugin:
         session = self._session
         audit = Audit(count, room, self._inject_limit, session.settings)
         session.child.poller.is_resting = True  # the wait is long, and other plugins need the core
-        digest: Digest = session.exchange(request, Results(count, session.child.page, audit), (0, audit.extra_frame))
+        digest: Digest = session.exchange(
+            request, BatchResults(count, session.child.page, audit), (0, audit.extra_frame)
+        )
         return digest
 
 

@@ -13,7 +13,7 @@ from supervisor import ipc
 from supervisor.errors import SandboxError, SandboxTerminated
 from supervisor.host import forks
 from supervisor.host.launcher import ChildGone, Overdue
-from supervisor.host.protocol import Question, Results
+from supervisor.host.protocol import BatchResults, Question
 from supervisor.host.session import Session
 from supervisor.host.tenure import GRACE, stopped
 from supervisor.host.waiting import Descriptor, T, finish, wait_by_blocking
@@ -82,7 +82,7 @@ class AsyncSession(Session):
     async def ask(
         self,
         request: ipc.Message,
-        results: Results | None = None,
+        results: BatchResults | None = None,
         extra: tuple[float, int] | None = None,
         meanwhile: Callable[[], None] | None = None,
     ) -> Any:

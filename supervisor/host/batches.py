@@ -30,7 +30,7 @@ class Batch:
         self.functions: list[Handle] = []  # that the items refer to, and so must not be freed yet
         self.items: Raw | list[Any] = []  # encoded together, or each by itself
         self.outcomes: list[Any] = []
-        self.has_errors = False
+        self.has_errors = self._is_built = False
         self.seconds = 0.0
         self.then: Exception | None = None  # what the item after these raised on its way into the batch
 
@@ -39,16 +39,21 @@ class Batch:
 
     def deliver(self, return_exceptions: bool, deaths_too: bool) -> Iterable[Any]:
         """The outcomes so far, which may raise. Only the items that have not run are left."""
-        outcomes, first, self.outcomes = self.outcomes, self.start, []
+        self.builder(self)
+        outcomes, first, self.outcomes, self._is_built = self.outcomes, self.start, [], False
         self.start, self.count = first + len(outcomes), self.count - len(outcomes)
         self.items = self._each()[len(outcomes) :] if self.count else []
-        if self._shape is not as_it_is:
-            self._build(outcomes)
         if self.has_errors or (self.then is not None and not self.count):
             return self._with_errors(outcomes, first, return_exceptions, deaths_too)
         return outcomes
 
-    def _build(self, outcomes: list[Any]) -> None:
+    @property
+    def builder(self) -> Shape:
+        """What gives this batch's outcomes the type that was asked for. `deliver` sees to it if nobody has."""
+        return as_it_is if self._is_built or self._shape is as_it_is else Batch._build
+
+    def _build(self) -> None:
+        outcomes, self._is_built = self.outcomes, True
         for position, outcome in enumerate(outcomes):
             if not isinstance(outcome, SandboxError):
                 try:

@@ -11,7 +11,7 @@ from supervisor import ipc
 from supervisor.errors import SandboxError, SandboxTerminated
 from supervisor.host import forks
 from supervisor.host.launcher import ChildGone
-from supervisor.host.protocol import Question, Results
+from supervisor.host.protocol import BatchResults, Question
 from supervisor.host.recipe import Recipe, StrPath
 from supervisor.host.session import Session
 from supervisor.host.tenure import stopped
@@ -95,7 +95,7 @@ class BlockingSession(Session):
     def exchange(
         self,
         request: ipc.Message,
-        results: Results | None = None,
+        results: BatchResults | None = None,
         extra: tuple[float, int] | None = None,
         meanwhile: Callable[[], None] | None = None,
     ) -> Any:

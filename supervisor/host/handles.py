@@ -36,7 +36,8 @@ class LuaFunction(Handle):
         if session.is_over and session.may_restart:
             raise ConversionError(f"this Lua function is gone with the child that made it ({session.error()})")
         shape, checked = shape_of(returns), session.check_limits(limits)
-        return shape(await session.result_of(ipc.Invoke(self._number, session.talk.encoder.arguments(args)), checked))
+        request = ipc.Invoke(self._number, session.talk.encoder.arguments(args))
+        return await session.build(shape, await session.result_of(request, checked))
 
     def __repr__(self) -> str:
         return f"<LuaFunction {self._number} of pid {self._session.child.pid}>"

@@ -14,7 +14,7 @@ Limits = Mapping[str, int | float | str]
 
 async def call(session: Session, name: str, args: tuple[Any, ...], returns: TypeForm[R], limits: Limits | None) -> R:
     shape, checked = shape_of(returns), session.check_limits(limits)
-    return shape(await session.result_of(session.talk.call_request(name, args), checked))
+    return await session.build(shape, await session.result_of(session.talk.call_request(name, args), checked))
 
 
 async def execute(
@@ -27,7 +27,8 @@ async def execute(
     limits: Limits | None,
 ) -> R:
     shape, checked = shape_of(returns), session.check_limits(limits)
-    return shape(await session.result_of(session.execute_request(code, args, name, is_expression), checked))
+    request = session.execute_request(code, args, name, is_expression)
+    return await session.build(shape, await session.result_of(request, checked))
 
 
 async def run_batch(
@@ -36,3 +37,4 @@ async def run_batch(
     if not all(handles.belongs_to(function, session) for function in batch.functions):
         raise ConversionError("the items hold a Lua function from before a restart")
     await session.run_batch(name, batch, keep_going, meanwhile)
+    await session.build(batch.builder, batch)

@@ -63,7 +63,7 @@ _EXPECTED: dict[type, frozenset[type]] = {
 }
 
 
-class Results:
+class BatchResults:
     """Where the outcomes of a batch of `count` items go. Without a page, there is only the one that is the reply."""
 
     def __init__(self, count: int, page: Page | None, audit: Audit | None = None) -> None:
@@ -104,6 +104,7 @@ class Conversation:
         self.errors = outcomes.ErrorReader(blueprint.template_name, settings)
         self._meters: ipc.Meters = (0, 0, 0, 0, 0, 0)
         self.deadline = self._outer_deadline = inf  # the latter is without any extra that a nested request had
+        self.bulk = 0  # bytes of long messages and of batches, since the session last reset this
         self.depth = 0  # of questions being answered
         self.request: Any = None  # the one being served
         self.first_request: ipc.Execute | None = None  # that goes with Start, until the child begins it
@@ -118,8 +119,8 @@ class Conversation:
         self._usual_frame = self._largest_frame = frames.largest_frame(limit)
         self._elements = frames.most_elements(limit)
         self._inbox = frames.Inbox()
-        self._results: Results | None = None
-        self._outermost_results: Results | None = None
+        self._results: BatchResults | None = None
+        self._outermost_results: BatchResults | None = None
         self._item = 0  # of the outermost batch
         self._partial_since = inf  # when the frame that is not yet whole began
         self._late_reads = 0
@@ -149,7 +150,7 @@ class Conversation:
         return Call(name, self.encoder.arguments(args))
 
     def begin(
-        self, request: ipc.Message, results: Results | None = None, extra: tuple[float, int] | None = None
+        self, request: ipc.Message, results: BatchResults | None = None, extra: tuple[float, int] | None = None
     ) -> bytes:
         """The frame for `request`. `extra` allows more seconds and a larger frame than the limits do."""
         try:
@@ -187,6 +188,7 @@ class Conversation:
                         message = self._decoders.message(data[4:], SMALL)
                 elif (payload := inbox.next(data, self._largest_frame)) is not None:
                     message, self._partial_since = self._decoders.message(payload, self._elements), inf
+                    self.bulk += len(payload)
                 else:
                     return self._wait_for_more()
                 kind = type(message)
@@ -230,7 +232,7 @@ class Conversation:
             return ipc.Answers(self.encoder.arguments(result.values, "results"))
         return Answer((self.encoder if question.name else self._own_encoder).value(result, "result"))
 
-    def salvage(self, results: Results) -> None:
+    def salvage(self, results: BatchResults) -> None:
         """Take the outcomes that a child left in its page when it died, if they make sense."""
         try:
             self._take_page(results)
@@ -248,7 +250,7 @@ class Conversation:
             raise self.overdue()
         self._late_reads = self._late_reads + 1 if now > self.deadline else 0
 
-    def _follow(self, results: Results) -> None:
+    def _follow(self, results: BatchResults) -> None:
         """Each item has limits of its own. A child that lies can gain no more than those of the items that it has."""
         if results.page is not None and results.running < (running := results.page.count()) < results.count:
             results.running = self._item = running
@@ -274,9 +276,11 @@ class Conversation:
         results.has_errors |= type(message) is not Returned
         return results
 
-    def _take_page(self, results: Results) -> None:
+    def _take_page(self, results: BatchResults) -> None:
         if results.page is not None and not results.outcomes:
-            taken, messages = self._decoders.outcomes(results.page.take(results.count - 1), self._elements)
+            array = results.page.take(results.count - 1)
+            taken, messages = self._decoders.outcomes(array, self._elements)
+            self.bulk += len(array)
             for item in messages:
                 results.has_errors |= type(taken[item]) is not Returned
                 taken[item] = self._outcome(taken[item], item)

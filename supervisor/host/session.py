@@ -21,9 +21,10 @@ from supervisor.errors import ConfigError, ConversionError, LuaError, SandboxTer
 from supervisor.host import launcher
 from supervisor.host.batches import Batch
 from supervisor.host.handles import HandlingConversation
-from supervisor.host.protocol import Conversation, Results
+from supervisor.host.protocol import BatchResults, Conversation
 from supervisor.host.recipe import Recipe, Script, StrPath
 from supervisor.host.settings import check_limits
+from supervisor.host.shapes import as_it_is
 from supervisor.host.startup import Blueprint
 from supervisor.host.state import StateFile
 from supervisor.host.tenure import Tenure
@@ -31,7 +32,7 @@ from supervisor.host.waiting import T
 
 _LOGGER = logging.getLogger("supervisor")
 _REMEMBERED_NOTICES = 1000
-_SLOW_TO_DIGEST = 1 << 20
+_SLOW_TO_DIGEST, _SLOW_TO_BUILD = 1 << 20, 8 << 10  # bytes
 _SHORT_REQUEST = 16 << 10  # the child keeps a copy for life
 
 
@@ -62,7 +63,7 @@ class Session(Tenure):
     async def ask(
         self,
         request: ipc.Message,
-        results: Results | None = None,
+        results: BatchResults | None = None,
         extra: tuple[float, int] | None = None,
         meanwhile: Callable[[], None] | None = None,
     ) -> Any:
@@ -109,6 +110,13 @@ class Session(Tenure):
             return (await self.ask(request if instructions is None else ipc.Limited(instructions, request))).value
         finally:
             self.talk.use_settings(self.settings)
+
+    async def build(self, shape: Callable[[Any], T], result: Any) -> T:
+        """`shape(result)`, for what the child has just sent. A script can make that take seconds."""
+        bulk, self.talk.bulk = self.talk.bulk, 0
+        if bulk < _SLOW_TO_BUILD or shape is as_it_is:
+            return shape(result)
+        return await self.offload(functools.partial(shape, result))
 
     def execute_request(
         self, code: str | bytes, args: tuple[Any, ...], name: str | None, expression: bool = False
@@ -211,7 +219,7 @@ class Session(Tenure):
             return
         # A batch from inside a host function must leave the page to the batch around it.
         started, page = monotonic(), None if self.talk.depth else self.child.page
-        results = Results(batch.count if page else 1, page)
+        results = BatchResults(batch.count if page else 1, page)
         if page:
             page.clear()
         try:

@@ -1,6 +1,8 @@
+import asyncio
 import datetime
 import enum
 import re
+import threading
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Literal, NamedTuple, TypedDict
@@ -9,7 +11,7 @@ import msgspec
 import pydantic
 import pytest
 
-from supervisor import ConversionError, Results, run, templates
+from supervisor import AsyncPool, AsyncSandbox, ConversionError, Results, run, templates
 
 Level = enum.IntEnum("Level", "LOW HIGH")
 
@@ -181,3 +183,32 @@ def test_a_path_comes_back_as_it_went(start):
     assert sandbox.execute("return { ... }", Path("/a/b"), returns=list[Path]) == [Path("/a/b")]
     with pytest.raises(ConversionError, match="expected `Path`"):
         sandbox.eval("1", returns=Path)
+
+
+@dataclass
+class Witness:
+    def __post_init__(self):
+        self.thread = threading.current_thread()
+
+
+@pytest.mark.parametrize(("count", "is_on_the_loop"), [(2, True), (20_000, False)])
+def test_a_large_result_is_not_built_on_the_event_loop(count, is_on_the_loop):
+    source = "function many(n) local t = {} for i = 1, n do t[i] = {} end return t end"
+    config, typed = {"supervisor.handles": True}, {"returns": list[Witness]}
+
+    async def main():
+        async with (
+            AsyncSandbox(templates.minimal, config, source=source) as sandbox,
+            AsyncPool(templates.minimal, source=source, size=1) as pool,
+        ):
+            return [
+                await sandbox.call("many", count, **typed),
+                await sandbox.eval("many(...)", count, **typed),
+                await (await sandbox.eval("many"))(count, **typed),
+                await pool.run("return many(...)", count, **typed),
+                *[result async for result in sandbox.map("many", [count, count], **typed)],
+                *[result async for result in pool.map("many", [count], **typed)],
+            ]
+
+    found = [(len(result), result[0].thread is threading.current_thread()) for result in asyncio.run(main())]
+    assert found == [(count, is_on_the_loop)] * 7

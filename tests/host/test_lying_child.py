@@ -28,7 +28,7 @@ from supervisor import (
     templates,
 )
 from supervisor.data.values import check
-from supervisor.host.protocol import Conversation, Question, Results
+from supervisor.host.protocol import BatchResults, Conversation, Question
 from supervisor.host.settings import settings_of
 from supervisor.host.startup import Blueprint
 from supervisor.templates.template import pattern_of
@@ -274,7 +274,7 @@ def test_fuzzed_frames_give_plain_data_or_a_sandbox_error(seed):
     ]
     for _ in range(2500 * FUZZ_FACTOR):
         request = rng.choice(requests)
-        talk = conversation(request, Results(1, None) if type(request) is ipc.Batch else None, log_level=7)
+        talk = conversation(request, BatchResults(1, None) if type(request) is ipc.Batch else None, log_level=7)
         try:
             for _ in range(4):
                 data = mutated(rng)

@@ -10,7 +10,7 @@ from test_lying_child import conversation
 from supervisor import SandboxCrashed, ipc
 from supervisor.daemon import jsontext
 from supervisor.host.blocks import Audit, Digest, Fate
-from supervisor.host.protocol import Results
+from supervisor.host.protocol import BatchResults
 
 PAYLOAD = b'{"Fields":{"payload_name":"","payload_type":"txt"},"Payload":"%s","Type":"inject_payload"}\n'
 
@@ -27,7 +27,7 @@ def digest(lines=b"", **changes):
 def heard(*frames, request=None):
     """Of a block of three lines, under an inject_limit of 2 and an output_limit of 40."""
     audit = Audit(3, 0, 2, {"output_limit": 40, "message_limit": 1 << 20})
-    talk = conversation(request or ipc.Block(0, 0, b"", []), Results(3, None, audit))
+    talk = conversation(request or ipc.Block(0, 0, b"", []), BatchResults(3, None, audit))
     return [talk.receive(frame) for frame in frames][-1]
 
 
