@@ -205,7 +205,7 @@ class Answers(Message, tag=14):
     values: Any
 
 
-class Tend(Message, tag=50):
+class Tend(Message, tag=15):
     """Calls one of the functions that runtime/plugin.lua has for the host."""
 
     name: Literal["survey_callbacks", "refill"]
@@ -334,7 +334,7 @@ class Spill(Message, tag=31):
     lines: bytes
 
 
-class BadValue(Message, tag=51):
+class BadValue(Message, tag=32):
     """Asks for the words in which to refuse what was to be written as JSON."""
 
     function: Literal["inject_message", "encode"]
