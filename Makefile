@@ -8,13 +8,16 @@ CORE := supervisor/runtime/core
 C_FILES := $(wildcard $(CORE)/*.c $(CORE)/*.h)
 FUZZERS := fuzzed or round_trip or follow_the_model
 
-.PHONY: demo test lint bench sanitize fuzz soak
+.PHONY: demo test test-long lint bench sanitize fuzz soak
 
 demo: .venv/installed .venv/core
 	@sh examples/demo.sh
 
 test: .venv/installed-dev .venv/core
-	pytest -q -n 3 --dist worksteal
+	pytest -q -n 3 --dist worksteal -m "not long"
+
+test-long: .venv/installed-dev .venv/core
+	pytest -q -n 3 --dist worksteal -m long
 
 lint: .venv/installed-dev
 	ruff check .

@@ -23,8 +23,9 @@ PLUGIN = """
 
 
 def measure(residents):
-    time.sleep(0.9)  # for a fork server's spare children to go
-    host = psutil.Process()
+    host, give_up = psutil.Process(), time.monotonic() + 5
+    while len(host.children(recursive=True)) > 2 * len(residents) and time.monotonic() < give_up:
+        time.sleep(0.05)  # for a fork server's spare children to go
 
     def mib(processes):
         return round(sum(process.memory_info().rss for process in processes) / 2**20, 1)

@@ -113,12 +113,14 @@ def test_pandas_batch():
     ]
 
 
+@pytest.mark.long
 def test_dask():
     assert output_of(sys.executable, "examples/dask_batch.py").splitlines() == [
         *("[[4, 5], [5]]", "6", "LuaError at line 1", "LimitExceeded: instruction_limit"),
     ]
 
 
+@pytest.mark.long
 def test_a_short_soak():
     assert (
         output_of(sys.executable, "tests/soak.py", 600, 100_000)
@@ -127,6 +129,7 @@ def test_a_short_soak():
     )
 
 
+@pytest.mark.long
 def test_the_benchmarks_run(tmp_path):
     output_of(sys.executable, "-m", "benchmarks", "--quick", "--output", tmp_path)
     rows = json.loads((tmp_path / "results.json").read_text())["rows"]

@@ -33,7 +33,7 @@ def test_a_line_may_hold_line_ends_or_be_larger_than_the_page():
 
 def test_without_a_page_a_block_goes_a_line_at_a_time():
     with Bench(ECHO) as plugin:
-        plugin._session.child.page, page = None, plugin._session.child.page
+        plugin._session.child._page, page = None, plugin._session.child.page
         assert (plugin.values({"n": 1}, {"n": 2}), page is None) == ([{"n": 1}, {"n": 2}], False)
 
 

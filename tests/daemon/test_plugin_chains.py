@@ -6,6 +6,7 @@ import time
 from contextlib import suppress
 
 import psutil
+import pytest
 from rigs import CHAIN, sandboxes_of, stop
 from support import wait_until, write
 
@@ -93,6 +94,7 @@ def test_a_reader_may_come_late_and_change_its_input_and_misses_nothing(rig):
     assert (rig.status("b")["gaps"], rig.status("b")["restarts"]) == (0, 0)
 
 
+@pytest.mark.long
 def test_a_chain_of_three_gives_an_unbroken_runs_output_through_random_kills(new_rig, kind):
     """On files, the first two plugins' output is rotated away meanwhile."""
     rng, unbroken, rig = random.Random(kind), new_rig(kind), new_rig(kind)

@@ -244,6 +244,7 @@ def test_hot_reload(rig):
 
 
 @pytest.mark.parametrize("victim", ["the daemon", "its children"])
+@pytest.mark.long
 def test_random_kills_give_the_output_of_an_unbroken_run(new_rig, kind, victim):
     rng, unbroken, rig = random.Random(victim), new_rig(kind), new_rig(kind)
     for each, work in ((unbroken, 0), (rig, 20_000)):

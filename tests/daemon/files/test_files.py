@@ -85,6 +85,7 @@ def test_copytruncate_of_a_file_that_was_empty_when_last_read(rig):
 
 
 @pytest.mark.parametrize("style", ["rename", "copytruncate"])
+@pytest.mark.long
 def test_rotations_and_kills_together(rig, style):
     rng, count, daemon = random.Random(0), 0, rig.start()
     wait_until(lambda: rig.status("p"))

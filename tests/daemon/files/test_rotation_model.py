@@ -77,6 +77,7 @@ def test_rotations_follow_the_model(tmp_path, monkeypatch, seed):
 
 
 @pytest.mark.parametrize("seed", range(2 * FUZZ_FACTOR))
+@pytest.mark.long
 def test_real_daemons_follow_the_model(files, seed):
     rng = random.Random(f"daemons {seed}")
     files.plugin("p", "function process_message(message) inject_message(message) return 0 end")

@@ -20,6 +20,7 @@ from supervisor.daemon.redis.streams import RedisLane
 ECHO = "function process_message(message) inject_message(message) return 0 end"
 
 
+@pytest.mark.long
 def test_three_daemons_through_a_kill_a_pause_and_a_restart_of_redis(new_rig, server):
     unbroken, rig = new_rig("redis", partitions=8), new_rig("redis", partitions=8)
     parts = [[{"n": n} for n in range(first, first + 4000)] for first in range(0, 20_000, 4000)]
