@@ -7,6 +7,7 @@ only time.
 
 import logging
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import accumulate, islice
 from math import inf
 from time import monotonic
@@ -144,15 +145,33 @@ class Life:
         ledger = self.ledger
         return self._pace.seconds_left(is_idle, ledger.lines > 0) if ledger.is_dirty else inf
 
-    def commit_if_due(self, is_idle: bool) -> None:
-        if self.seconds_to_commit(is_idle) <= 0 or self.ledger.memory > ENOUGH_TO_COMMIT:
+    def commit_if_due(self) -> None:
+        """For when there is no input at hand; else `process` sees to it."""
+        if self._is_commit_due(is_idle=True):
             self.commit()
 
     def commit(self, keep_former_state: bool = False) -> bytes | None:
         """Returns the state."""
-        began, state, reporter = monotonic(), None, self._post.reporter
-        if self.plugin.spec.config["preserve_data"]:
-            state, self.ledger.progress.payload = self.plugin.snapshot()
+        began, state = monotonic(), self._snapshot()
+        self._store(began, state, keep_former_state)
+        return state
+
+    def end(self) -> None:
+        self._post.reporter.show_usage(self.plugin.sandbox.usage)
+        self.plugin.sandbox.stop()
+
+    def _is_commit_due(self, is_idle: bool) -> bool:
+        return self.seconds_to_commit(is_idle) <= 0 or self.ledger.memory > ENOUGH_TO_COMMIT
+
+    def _snapshot(self) -> bytes | None:
+        if not self.plugin.spec.config["preserve_data"]:
+            return None
+        state, self.ledger.progress.payload = self.plugin.snapshot()
+        return state
+
+    def _store(self, began: float, state: bytes | None, keep_former_state: bool = False) -> None:
+        """The rest of a commit. It asks nothing of the child, which may have gone on."""
+        reporter = self._post.reporter
         self._post.lane.commit(self.ledger.as_commit(state, keep_former_state))
         size = self.ledger.size
         self.ledger.note_commit()
@@ -163,11 +182,6 @@ class Life:
         reporter.show_usage(self.plugin.sandbox.usage)
         reporter.show_progress(self.ledger.progress)
         reporter.send(now=True)
-        return state
-
-    def end(self) -> None:
-        self._post.reporter.show_usage(self.plugin.sandbox.usage)
-        self.plugin.sandbox.stop()
 
     def _start(self, spec: Spec, state: bytes | None) -> Plugin:
         kept = state if spec.config["preserve_data"] else None
@@ -185,8 +199,10 @@ class Life:
         if first == end:
             self.ledger.advance(chunk, end)
             return end
+        # A commit that is due is stored while the child works on these lines, which the ledger does not hold yet.
+        meanwhile = partial(self._store, monotonic(), self._snapshot()) if self._is_commit_due(is_idle=False) else None
         try:
-            digest = self.plugin.process(chunk.block(first, end), share)
+            digest = self.plugin.process(chunk.block(first, end), share, meanwhile)
         except SandboxTerminated as error:
             if error.index is not None and not is_outside_kill(error):
                 self._post.suspects.blame(chunk, first + error.index, describe(error))

@@ -5,6 +5,7 @@ import logging
 import math
 import re
 import time
+from collections.abc import Callable
 from typing import Any
 
 from supervisor import (
@@ -66,7 +67,7 @@ class Plugin:
             sandbox.stop()
             raise
 
-    def process(self, block: Block, room: float = math.inf) -> Digest:
+    def process(self, block: Block, room: float = math.inf, meanwhile: Callable[[], None] | None = None) -> Digest:
         """Of at least one line. Those that follow the first `room` bytes of injections are left for later.
 
         Raises SandboxTerminated, with the `.index` of the line that was running.
@@ -75,7 +76,7 @@ class Plugin:
         is_in_page = page is not None and page.put(block.data)
         size, data = (len(block.data), b"") if is_in_page else (0, block.data)
         try:
-            return self._ask(ipc.Block(room, size, data, block.sizes), block.length, room)
+            return self._ask(ipc.Block(room, size, data, block.sizes), block.length, room, meanwhile)
         except SandboxTerminated as error:
             error.index = min(page.count(), block.length - 1) if page else 0
             raise
@@ -97,12 +98,14 @@ class Plugin:
         if payload:
             self._session.exchange(ipc.Tend("refill", (payload,)))
 
-    def _ask(self, request: ipc.Block | ipc.Timer, count: int, room: int) -> Digest:
+    def _ask(
+        self, request: ipc.Block | ipc.Timer, count: int, room: int, meanwhile: Callable[[], None] | None = None
+    ) -> Digest:
         session = self._session
         audit = Audit(count, room, self._inject_limit, session.settings)
         session.child.poller.is_resting = True  # the wait is long, and other plugins need the core
         digest: Digest = session.exchange(
-            request, BatchResults(count, session.child.page, audit), (0, audit.extra_frame)
+            request, BatchResults(count, session.child.page, audit), (0, audit.extra_frame), meanwhile
         )
         return digest
 

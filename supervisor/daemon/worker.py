@@ -184,7 +184,8 @@ class Worker(threading.Thread):
                     return "stopped"
             if ticker.take() and life.has_room():
                 life.fire_timer(shutdown=False)
-            life.commit_if_due(is_idle=chunk is None)
+            if chunk is None or not has_room:
+                life.commit_if_due()
             self._reporter.send()
             if chunk is None or not has_room:
                 if not life.ledger.is_dirty and monotonic() > born + _SETTLED_SECONDS:

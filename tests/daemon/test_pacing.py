@@ -67,7 +67,7 @@ def test_commits_are_a_second_apart_or_ten_times_their_own_length(files, clock, 
     files.plugin("p", "function process_message() return 0 end")
     assert work(files, Policy()).condition == "finished"
     assert [later - earlier - cost for earlier, later in pairwise(commits[:4])] == [spacing] * 3
-    assert commits[0] == 1000.25  # the first progress is committed at once
+    assert commits[0] == 1000.5  # the first progress is committed as soon as the next lines are on their way
 
 
 def test_a_pause_brings_a_commit_if_commits_are_cheap_for_this_plugin_and_for_all(clock, monkeypatch):
