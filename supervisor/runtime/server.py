@@ -57,7 +57,10 @@ class Server:
         else:
             self._build(context, start)
         helpers.choose(context, start.settings, not limits.instructions)
-        if start.plan.levels:
+        if start.plugin:  # it will collect all the time, and is quicker if its heap fits in the processor's cache
+            engine.contexts.clear()
+            engine.finished.clear()
+        if start.plan.levels or start.plugin:
             self.collect()  # or the builder's garbage would count as part of the env, and so add to the limit
         engine.set_limit(limits.memory)
 

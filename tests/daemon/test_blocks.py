@@ -1,5 +1,7 @@
 """A block of lines in a child: each message on its own budget, and what a call that fails leaves behind."""
 
+import random
+
 import pytest
 from plugins import Bench
 from support import SPIN
@@ -93,3 +95,16 @@ def test_each_message_has_its_own_call_cpu_limit():
         with pytest.raises(LimitExceeded) as caught:
             plugin.process(Block.of([b'{"s": 0}', b'{"s": 3}']))
     assert (caught.value.limit, caught.value.index) == ("call_cpu_limit", 1)
+
+
+def test_keys_are_right_whatever_the_message_before_had(lua):
+    rng = random.Random(0)
+    keys = ["", "a", "b", "ab", "ba", "a\0", "k" * 28, "k" * 27 + "j", "k" * 29, *map(str, range(100, 140))]
+
+    def message(depth):
+        chosen = rng.sample(keys, rng.choice([1, 2, 3, 45]))
+        return {key: message(depth - 1) if depth and rng.random() < 0.1 else rng.randrange(9) for key in chosen}
+
+    messages = [each for _ in range(150) for each in [message(2)] * rng.randrange(1, 3)]
+    with Bench(ECHO, lua=lua) as plugin:
+        assert plugin.values(*messages) == messages

@@ -11,7 +11,8 @@
 enum { TOO_LONG = TOO_LARGE + 1, HAS_RAISED, NO_STATUS, HAS_FAILED, HAS_STOPPED };
 enum { LONGEST_TEXT = 1000, LINE_OVERHEAD = 100 };
 
-enum { HANDLER = 1, ENV, NAME, BARE, OWN_SLOTS = 16 }; /* the stack; BARE is a function that takes no message */
+/* The stack. BARE is a function that takes no message. */
+enum { HANDLER = 1, ENV, NAME, KEYS, BARE = KEYS + KEPT_KEYS, OWN_SLOTS = BARE + 12 };
 
 static bool is_json;
 static int64_t input_limit;
@@ -67,7 +68,7 @@ static bool push_callback(lua_State *L) {
   } else if (lua_topointer(L, -1) == lua_topointer(L, BARE)) {
     return true;
   }
-  if (message_push(L)) return true;
+  if (message_push(L, KEYS)) return true;
   lua_settop(L, BARE);
   push_text(L, "stack overflow (the message does not fit)");
   return false;
@@ -128,6 +129,7 @@ static void begin_digest(lua_State *L) {
   lua_rawgeti(L, REGISTRY, core.note_traceback);
   push_table(L, core.env);
   push_text(L, "process_message");
+  json_make_key_slots(L);
   push_helper(L, "bare_callback");
 }
 

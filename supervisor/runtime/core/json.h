@@ -37,8 +37,15 @@ static inline const Token *json_next(const Token *token) { return token + (token
 
 /* jsonvalues.c: a tape into Lua */
 
-bool json_push(lua_State *L, const Token *token, bool has_nulls);
+enum { KEPT_KEYS = 32 };
+
+void json_make_key_slots(lua_State *L);
+bool json_push_with(lua_State *L, const Token *token, bool has_nulls, int key_slots);
 void json_open(lua_State *L);
+
+static inline bool json_push(lua_State *L, const Token *token, bool has_nulls) {
+  return json_push_with(L, token, has_nulls, 0);
+}
 
 /* jsonwrite.c: Lua into text */
 

@@ -3,6 +3,43 @@
 
 #include "json.h"
 
+/* Messages mostly have the keys of the one before, in the same order, and copying a string from a stack slot is far
+ * quicker than having the engine find it again. */
+enum { LONGEST_KEPT_KEY = 28 };
+static struct {
+  int first_slot, next; /* the former is 0 while none are to be used */
+  struct {
+    uint32_t size; /* 0 for a slot that holds none */
+    char text[LONGEST_KEPT_KEY];
+  } kept[KEPT_KEYS];
+} keys;
+
+/* Needs KEPT_KEYS free slots. */
+void json_make_key_slots(lua_State *L) {
+  for (int i = 0; i < KEPT_KEYS; i++) {
+    lua_pushnil(L);
+    keys.kept[i].size = 0;
+  }
+}
+
+static inline void push_key(lua_State *L, const Token *key) {
+  int i = keys.next;
+  if (!keys.first_slot || i == KEPT_KEYS || key->size == 0 || key->size > LONGEST_KEPT_KEY) {
+    lua_pushlstring(L, key->text, key->size);
+    return;
+  }
+  keys.next++;
+  uint32_t same = 0;
+  if (keys.kept[i].size == key->size)
+    while (same < key->size && keys.kept[i].text[same] == key->text[same]) same++;
+  if (same < key->size) {
+    lua_pushlstring(L, key->text, key->size);
+    replace(L, keys.first_slot + i);
+    memcpy(keys.kept[i].text, key->text, keys.kept[i].size = key->size);
+  }
+  lua_pushvalue(L, keys.first_slot + i);
+}
+
 /* Returns the next token, or NULL if the stack is full. */
 static const Token *push_token(lua_State *L, const Token *token, bool has_nulls) {
   switch (token->kind) {
@@ -22,10 +59,7 @@ static const Token *push_token(lua_State *L, const Token *token, bool has_nulls)
   bool is_object = token++->kind == J_OBJECT, ends_in_nil = false;
   lua_createtable(L, is_object ? 0 : count, is_object ? count : 0);
   for (int index = 1; index <= count; index++) {
-    if (is_object) {
-      lua_pushlstring(L, token->text, token->size);
-      token++;
-    }
+    if (is_object) push_key(L, token++);
     ends_in_nil = token->kind == J_NULL && !has_nulls;
     if (!(token = push_token(L, token, has_nulls))) return NULL;
     if (is_object) lua_rawset(L, -3);
@@ -35,8 +69,11 @@ static const Token *push_token(lua_State *L, const Token *token, bool has_nulls)
   return token;
 }
 
-/* Needs a free slot. Returns false, with rubbish left on the stack, if the stack is full. No finalizer runs. */
-bool json_push(lua_State *L, const Token *token, bool has_nulls) {
+/* Needs a free slot. Returns false, with rubbish left on the stack, if the stack is full. No finalizer runs.
+ * `key_slots` is 0, or the first of those that `json_make_key_slots` last pushed, in this very frame. */
+bool json_push_with(lua_State *L, const Token *token, bool has_nulls, int key_slots) {
+  keys.first_slot = key_slots;
+  keys.next = 0;
   int was_busy = core.busy;
   core.busy = READING;
   memory_stretch();

@@ -38,6 +38,7 @@ static void *take(size_t size) {
   void *block = size <= LARGEST_POOLED ? pools[size] : NULL;
   if (!block) return malloc(size);
   memcpy(&pools[size], block, sizeof block);
+  __builtin_prefetch(pools[size]);
   pool_room += size;
   return block;
 }

@@ -9,10 +9,10 @@ Message message;
 static int table; /* a reference */
 
 /* Needs two free slots. Returns false, with rubbish left on the stack, if the stack is full. */
-bool message_push(lua_State *L) {
+bool message_push(lua_State *L, int key_slots) {
   if (message.is_built) {
     lua_rawgeti(L, REGISTRY, table);
-  } else if (json_push(L, json_root(&message.tape), core.has_nulls)) {
+  } else if (json_push_with(L, json_root(&message.tape), core.has_nulls, key_slots)) {
     lua_pushvalue(L, -1);
     lua_rawseti(L, REGISTRY, table);
     message.is_built = true;
@@ -73,7 +73,7 @@ static int read_message(lua_State *L) {
   if (message.line && (found || !is_on_tape)) {
     lua_settop(L, 3);
     push_helper(L, "read_table");
-    if (!message_push(L)) return luaL_error(L, "stack overflow (the message does not fit)");
+    if (!message_push(L, 0)) return luaL_error(L, "stack overflow (the message does not fit)");
     for (int slot = 1; slot <= 3; slot++) lua_pushvalue(L, slot);
     call(L, 4, 1);
     if (lua_type(L, -1) != T_NIL) return 1;

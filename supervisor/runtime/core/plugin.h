@@ -22,7 +22,7 @@ typedef struct {
 
 extern Message message;
 
-bool message_push(lua_State *L);
+bool message_push(lua_State *L, int key_slots);
 void message_end(lua_State *L);
 const Token *message_find(bool is_in_fields, const char *key, size_t size, bool has_nulls);
 void message_open(lua_State *L);
