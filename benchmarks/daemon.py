@@ -17,6 +17,7 @@ import psutil
 from benchmarks.events import COUNTER, LUASUP, plain_loop, rate, running, wait_for, write_events, write_plugins
 from benchmarks.harness import Figure, Goal, Row, busy_cores, check
 
+EVENT = b'{"Fields":{"status":200}}'
 ECHO = "function process_message(message) inject_message(message) return 0 end"
 _READER = COUNTER.replace("(message)", "()").replace("message.Fields.status", 'read_message("Fields[status]")')
 _PARSER = r"""
@@ -112,10 +113,11 @@ def rows(quick: bool) -> Iterator[Row]:
             yield Row(f"daemon, {job.work}", {"ours": rates[job.work], "plain loop": plain}, goals)
 
         for job in jobs[:1] if quick else (jobs[0], jobs[-1]):
+            alone = rate(count, [_serve(job, folder, count)[0]])
             with busy_cores():
-                crowded = rate(count, [_serve(job, folder, count)[0] for _ in range(rounds)])
-            goal = Goal("of its rate alone", crowded.median / rates[job.work].median, 0.25, None, is_floor=True)
-            yield Row(f"daemon, {job.work}, cores busy", {"ours": crowded}, [goal])
+                crowded = rate(count, [_serve(job, folder, count)[0]])
+            goal = Goal("of its rate alone", crowded.median / alone.median, 0.25, None, is_floor=True)
+            yield Row(f"daemon, {job.work}, cores busy", {"ours": crowded, "alone": alone}, [goal])
 
         small, large = _serve(jobs[0], folder, count // 10)[1], max(run[1] for run in runs[jobs[0].work])
         figures = {f"{count // 10} events": Figure(small, unit="MiB"), f"{count} events": Figure(large, unit="MiB")}
@@ -131,7 +133,7 @@ def _following(folder: Path, quick: bool) -> Iterator[Row]:
     source = folder / "quiet" / "input"
     source.parent.mkdir()
     with source.open("ab", buffering=0) as file:
-        file.write(b"{}\n")
+        file.write(EVENT + b"\n")
         chain = ["", 'supervisor.input = "p0"', 'supervisor.input = "p1"']
         for length, work in [(1, "from a new line to its output"), (3, "the same through a chain of three")][quick:]:
             output = folder / f"out{length}"
@@ -141,7 +143,7 @@ def _following(folder: Path, quick: bool) -> Iterator[Row]:
                 def lines(path: Path = output / f"p{length - 1}.jsonl") -> int:
                     return path.read_bytes().count(b"\n") if path.exists() else 0
 
-                yield delay_row(f"daemon, {work}", lambda: file.write(b"{}\n"), lines, quick)
+                yield delay_row(f"daemon, {work}", lambda: file.write(EVENT + b"\n"), lines, quick)
     if not quick:
         yield idle_row("daemon", folder, ["--input", source, "--output", folder / "idle"])
 

@@ -16,7 +16,7 @@ from time import perf_counter
 
 import redis
 
-from benchmarks.daemon import ECHO, delay_row, idle_row
+from benchmarks.daemon import ECHO, EVENT, delay_row, idle_row
 from benchmarks.events import COUNTER, LUASUP, plain_loop, rate, running, wait_for, write_events, write_plugins
 from benchmarks.harness import Figure, Goal, Row, check
 from supervisor.daemon.backend import Commit
@@ -64,9 +64,9 @@ def rows(quick: bool) -> Iterator[Row]:
         yield Row(f"Redis, {count} events", dict(sorted(figures.items())) | {"plain loop": plain}, [goal])
 
         where = [*where[:3], "quiet"]
-        client.xadd("quiet:0", {"data": "{}"})
+        client.xadd("quiet:0", {"data": EVENT})
         with running(*LUASUP, "serve", write_plugins(folder / "echo", ECHO, [""]), *where):
-            append, lines = partial(client.xadd, "quiet:0", {"data": "{}"}), partial(client.xlen, "{quiet:0}:out:p0")
+            append, lines = partial(client.xadd, "quiet:0", {"data": EVENT}), partial(client.xlen, "{quiet:0}:out:p0")
             yield delay_row("Redis, from a new entry to its output", append, lines, quick)
         if not quick:
             yield idle_row("Redis", folder, where)

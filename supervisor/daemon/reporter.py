@@ -60,7 +60,7 @@ class Reporter:
 
     def seconds_left(self) -> float:
         """Until `send` may have something to do."""
-        return _REPORT_SECONDS if self._tally_log.has_unsaid or repr(self.status) != self._sent else inf
+        return min(self._tally_log.seconds_left(), _REPORT_SECONDS if repr(self.status) != self._sent else inf)
 
     def close(self) -> None:
         self._tally_log.flush(now=True)

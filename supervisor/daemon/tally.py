@@ -2,6 +2,7 @@
 
 import logging
 from collections import Counter
+from math import inf
 from time import monotonic
 
 from supervisor.data.text import printable
@@ -43,9 +44,10 @@ class TallyLog:
         self._unsaid = Tally()
         self._quiet_until = {REJECTION: 0.0, FAILURE: 0.0}
 
-    @property
-    def has_unsaid(self) -> bool:
-        return any(kind in self._unsaid.counts for kind in self._quiet_until)
+    def seconds_left(self) -> float:
+        """Until `flush` has something to say."""
+        due = [until for kind, until in self._quiet_until.items() if kind in self._unsaid.counts]
+        return min(due, default=inf) - monotonic()
 
     def add(self, tally: Tally) -> None:
         self._unsaid.add(tally)

@@ -5,8 +5,11 @@ streams themselves are looked for too.
 """
 
 import logging
+from contextlib import suppress
 from time import monotonic
 from typing import Any
+
+import redis
 
 from supervisor import ConfigError
 from supervisor.daemon.redis.connection import Connection, Keys
@@ -22,9 +25,13 @@ def survey(client: Any, stream: str, first: int = 0, end: int = MOST_PARTITIONS)
     recorded = client.get(Keys(stream, 0).partitions) or b"0"
     if not (recorded.isdigit() and int(recorded[:10]) <= MOST_PARTITIONS):
         raise ConfigError(f"the key {Keys(stream, 0).partitions} does not hold a number of partitions; delete it")
+    names = [f"{stream}:{partition}" for partition in range(first, min(max(end, int(recorded)), MOST_PARTITIONS))]
+    with suppress(redis.ResponseError):  # a cluster or an ACL may refuse to take them all at once
+        if not names or not client.exists(*names):
+            return int(recorded), []
     with client.pipeline(transaction=False) as pipeline:
-        for partition in range(first, min(max(end, int(recorded)), MOST_PARTITIONS)):
-            pipeline.type(f"{stream}:{partition}")
+        for name in names:
+            pipeline.type(name)
         kinds = pipeline.execute(raise_on_error=False)  # an ACL may forbid the names that are not in use
     return int(recorded), [partition for partition, kind in enumerate(kinds, first) if kind == b"stream"]
 
