@@ -33,7 +33,7 @@ _NAME = "[A-Za-z_][A-Za-z0-9_]*"
 _BEING_TYPED = re.compile(rf"((?:.*\.\.)?)((?:{_NAME}\.)*(?:{_NAME}:)?)((?:{_NAME})?)")
 _OWN_CHUNK = "Lua(_tools)"
 _OWN_PLACE = re.compile(rf"{re.escape(_OWN_CHUNK)}:\d+: ")
-_OWN_FRAME = re.compile(rf"\n\t{re.escape(_OWN_CHUNK)}.*")
+_OWN_FRAME = re.compile(rf"(\n\t\[C].*){{0,3}}\n\t{re.escape(_OWN_CHUNK)}.*")  # and the built-ins that it calls
 _ROOM_TO_LOOK = 100_000_000  # instructions: showing and completing must not cost the user the sandbox
 
 

@@ -47,6 +47,12 @@ def test_the_repl_shows_any_value(lua):
     assert done.errors.endswith("\tstdin:1: in main chunk\n")
 
 
+def test_the_repl_shows_none_of_its_own_frames():
+    entry = b"setmetatable({}, { __tostring = function() while true do end end })\n"
+    done = luasup("repl", "-t", "standard", "--instruction-limit", "0", "--time-limit", "0.3", stdin=entry)
+    assert [line for line in done.errors.splitlines() if line[0] == "\t"] == ["\tstdin:1: in function <stdin:1>"]
+
+
 def test_the_repl_takes_bytes_that_are_no_utf8():
     done = luasup("repl", "-t", "minimal", stdin=b"#'\xff'\n", env={**os.environ, "PYTHONIOENCODING": "utf-8:strict"})
     assert (done.returncode, done.text) == (0, "1\n")
