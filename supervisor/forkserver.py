@@ -72,7 +72,8 @@ class ForkServer:
         self._pid, self._has_pidfds = os.getpid(), _has_pidfds()
         self._spares: set[int] = set()  # the serials of those that the host has not said that it took
         self._spare_serials = itertools.count(-1, -1)
-        self._lapses: deque[float] = deque(maxlen=_MOST_SPARES * _STARTS_FOR_A_SPARE)  # when recent starts cease to be
+        # For each recent start, when it will be _SPARE_SECONDS old.
+        self._lapses: deque[float] = deque(maxlen=_MOST_SPARES * _STARTS_FOR_A_SPARE)
 
     def serve(self) -> None:
         _signal.pthread_sigmask(_signal.SIG_BLOCK, [_signal.SIGCHLD])

@@ -8,6 +8,7 @@ from supervisor.walls.libc import call, libc
 
 _MOST_HOLES, _POOL_SIZE = 5000, 16 << 10
 _HUGE_PAGE, _MADV_COLLAPSE = 2 << 20, 25
+_MOST_HUGE_PAGES = 4  # a larger mapping is some allocator's reserve, and mostly empty
 
 
 def settle() -> None:
@@ -44,6 +45,7 @@ def _collapse() -> None:
     for addresses, access, _, _, inode, *name in mappings:
         if (access, inode) == (b"rw-p", b"0") and name in ([], [b"[heap]"]):
             start, end = (int(address, 16) for address in addresses.split(b"-"))
-            for page in range(start + -start % _HUGE_PAGE, end - _HUGE_PAGE + 1, _HUGE_PAGE):
+            pages = range(start + -start % _HUGE_PAGE, end - _HUGE_PAGE + 1, _HUGE_PAGE)
+            for page in pages if len(pages) <= _MOST_HUGE_PAGES else ():
                 with suppress(OSError):
                     call(libc.madvise, page, _HUGE_PAGE, _MADV_COLLAPSE)
