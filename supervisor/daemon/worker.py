@@ -182,6 +182,8 @@ class Worker(threading.Thread):
                 if life.has_stopped_itself:
                     life.commit()
                     return "stopped"
+            if ticker.seconds_left() <= 0 and (error := life.plugin.sandbox.error):
+                raise error  # the tick is kept for the next life
             if ticker.take() and life.has_room():
                 life.fire_timer(shutdown=False)
             if chunk is None or not has_room:

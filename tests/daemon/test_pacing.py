@@ -1,6 +1,8 @@
 """Back-off, commit spacing and the log's rate, by a clock that the test moves."""
 
 import logging
+import os
+import signal
 import threading
 from contextlib import closing
 from itertools import pairwise
@@ -46,6 +48,24 @@ def test_the_wait_after_a_death_doubles_up_to_the_longest(files, monkeypatch):
     files.plugin("p", f"function process_message() return 0 end function timer_event() {SPIN} end")
     status = work(files, Policy(restarts={"most_deaths": 7, "first_delay": 100, "longest_delay": 1000}))
     assert (waits, status.condition, status.restarts) == ([100, 200, 400, 800, 1000, 1000], "failed", 6)
+
+
+def test_a_tick_is_not_spent_on_a_sandbox_that_has_died(files, clock, monkeypatch):
+    process = life.Life.process
+
+    def process_and_die(self, *args):
+        monkeypatch.setattr(life.Life, "process", process)
+        reached = process(self, *args)
+        clock[0] += 60
+        os.kill(self.plugin.sandbox.pid, signal.SIGTERM)
+        wait_until(self.plugin.has_exited)
+        return reached
+
+    monkeypatch.setattr(life.Life, "process", process_and_die)
+    source = "function process_message() return 0 end function timer_event(_, last) inject_message({ last = last }) end"
+    files.plugin("p", source, "ticker_interval = 60")
+    files.feed([{}])
+    assert (work(files, Policy()).restarts, files.output("p")) == (1, [{"last": False}, {"last": True}])
 
 
 @pytest.mark.parametrize(("cost", "spacing"), [(0, 1), (0.0625, 1), (0.5, 5)])
