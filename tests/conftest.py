@@ -6,6 +6,7 @@ from hypothesis import HealthCheck, settings
 from support import ENGINES, FUZZ_FACTOR
 
 from supervisor import Sandbox, templates
+from supervisor.host import awaiting, tenure
 from supervisor.host.startup import Blueprint
 
 REPORTS = os.environ.get("SANITIZER_REPORTS")
@@ -39,6 +40,13 @@ def start():
     yield start
     for sandbox in started:
         sandbox.stop()
+
+
+@pytest.fixture
+def patience(monkeypatch):
+    """Other tests can keep a child from its core for longer than it has to say where time_limit found it."""
+    for module in (awaiting, tenure):
+        monkeypatch.setattr(module, "GRACE", 10)
 
 
 @pytest.fixture

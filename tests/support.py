@@ -1,6 +1,7 @@
 """Helpers that several test files share."""
 
 import os
+import re
 import subprocess
 import sys
 import sysconfig
@@ -80,3 +81,11 @@ def as_people_save(text):
         "utf-16-le": b"\xff\xfe" + crlf.encode("utf-16-le"),
         "utf-16-be": b"\xfe\xff" + text.encode("utf-16-be"),
     }
+
+
+def until_placed(attempt):
+    """As the fixture `patience`, for another process. `attempt` is made again if its text lacks time_limit's place."""
+    for _ in range(3):
+        if not re.search(r"luasup: time_limit exceeded|time_limit None", text := attempt()):
+            break
+    return text

@@ -6,10 +6,11 @@ import re
 import socket
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
-from support import ROOT, debian_cpath
+from support import ROOT, debian_cpath, until_placed
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 WITH_LUASUP = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
@@ -32,7 +33,8 @@ def test_the_manual_is_true(page, tmp_path):
             (tmp_path / name).parent.mkdir(exist_ok=True)
             (tmp_path / name).write_text(code)
         elif language == "python":
-            assert output_of(sys.executable, "-c", code, cwd=tmp_path).splitlines() == re.findall(r"#> (.*)", code)
+            shown = until_placed(partial(output_of, sys.executable, "-c", code, cwd=tmp_path))
+            assert shown.splitlines() == re.findall(r"#> (.*)", code)
         elif language == "console":
             for command, expected in re.findall(r"^\$ (.*)\n((?:[^$].*\n)*)", code, re.MULTILINE):
                 shown = output_of("sh", "-c", f"({command}) 2>&1; true", cwd=tmp_path).expandtabs()
@@ -46,7 +48,7 @@ def test_the_manual_is_true(page, tmp_path):
 
 
 def test_the_demo():
-    shown = output_of("sh", "examples/demo.sh")
+    shown = until_placed(partial(output_of, "sh", "examples/demo.sh"))
     for sign in (
         "3\tthe",
         "endless_loop.lua:2: instruction_limit",

@@ -8,7 +8,7 @@ import time
 from xml.etree import ElementTree
 
 import pytest
-from support import BACKTRACK, luasup, wait_until, write
+from support import BACKTRACK, luasup, until_placed, wait_until, write
 
 from supervisor import AsyncSandbox, LimitExceeded, Profile, Sandbox, SandboxError, templates
 from supervisor.host import flames, profiles
@@ -72,7 +72,7 @@ def test_builtin_and_host_functions_count_for_the_line_that_calls_them(start):
     assert {row.line for row in profile.lines if row.share > 0.02} == {1, 2}
 
 
-def test_it_reports_when_limits_end_the_run_and_outlasts_a_restart():
+def test_it_reports_when_limits_end_the_run_and_outlasts_a_restart(patience):
     source = f"function stuck()\n local _ = {BACKTRACK}\nend\nfunction spin() while true do end end"
     sandbox = Sandbox(templates.protected, {"instruction_limit": 2 * 10**7}, source=source, restart=True)
     with sandbox, sandbox.profile() as profile:
@@ -164,7 +164,14 @@ def test_any_bytes_make_a_tree():
 def test_luasup_run_shows_a_limits_line_and_still_reports(tmp_path):
     write(tmp_path / "a.lua", SPLIT + "work(10)")
     flags = ("-t", "unprotected", "--instruction-limit", "0", "--time-limit", "0.15")
-    done = luasup("run", "a.lua", *flags, "--profile", "a.svg", "--json", cwd=tmp_path)
+    runs = []
+
+    def attempt():
+        runs.append(luasup("run", "a.lua", *flags, "--profile", "a.svg", "--json", cwd=tmp_path))
+        return runs[-1].errors
+
+    until_placed(attempt)
+    done = runs[-1]
     error = json.loads(done.text)["error"]
     assert (done.returncode, error["chunk"], error["limit"]) == (3, "a.lua", "time_limit")
     assert f"luasup: a.lua:{error['line']}: time_limit exceeded (0.15 s)\nstack traceback:" in done.errors

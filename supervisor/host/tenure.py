@@ -12,7 +12,7 @@ from supervisor.host.protocol import Conversation
 from supervisor.host.state import StateFile
 from supervisor.host.waiting import Descriptor, until
 
-GRACE = 0.06  # seconds in which a child that is out of time may say where its script is
+GRACE = 0.08  # seconds in which a child that is out of time may say where its script is
 
 
 class Tenure(ABC):

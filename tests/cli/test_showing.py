@@ -49,7 +49,7 @@ def test_the_repl_shows_any_value(lua):
 
 def test_the_repl_shows_none_of_its_own_frames():
     entry = b"setmetatable({}, { __tostring = function() while true do end end })\n"
-    done = luasup("repl", "-t", "standard", "--instruction-limit", "0", "--time-limit", "0.3", stdin=entry)
+    done = luasup("repl", "-t", "standard", "--instruction-limit", "0", "--cpu-limit", "0.2", stdin=entry)
     assert [line for line in done.errors.splitlines() if line[0] == "\t"] == ["\tstdin:1: in function <stdin:1>"]
 
 

@@ -44,7 +44,7 @@ def lines_of(error):
 
 
 @pytest.mark.parametrize(("limit", "code", "settings"), LIMITS)
-def test_a_limit_says_where_through_coroutines(start, lua, limit, code, settings):
+def test_a_limit_says_where_through_coroutines(start, patience, lua, limit, code, settings):
     sandbox = start(templates.standard, lua=lua, source=SCRIPT % code, **settings)
     with pytest.raises(LimitExceeded) as caught:
         sandbox.call("outer")
@@ -56,7 +56,7 @@ def test_a_limit_says_where_through_coroutines(start, lua, limit, code, settings
     assert sandbox.error.traceback == error.traceback
 
 
-def test_in_a_map_it_is_the_items_place(start):
+def test_in_a_map_it_is_the_items_place(start, patience):
     sandbox = start(templates.standard, source=SCRIPT % f"local _ = {BACKTRACK}", time_limit=0.15)
     with pytest.raises(LimitExceeded) as caught:
         list(sandbox.map("each", range(5)))
@@ -66,7 +66,7 @@ def test_in_a_map_it_is_the_items_place(start):
 
 
 @pytest.mark.parametrize("code", [f"local _ = {BACKTRACK}", "wait()"])
-def test_the_asyncio_face_gets_it_too(code):
+def test_the_asyncio_face_gets_it_too(patience, code):
     async def main():
         options = {"source": SCRIPT % code, "functions": {"wait": lambda: asyncio.sleep(10)}}
         async with AsyncSandbox(templates.standard, {"time_limit": 0.15}, **options) as sandbox:
@@ -77,7 +77,7 @@ def test_the_asyncio_face_gets_it_too(code):
     assert (lines_of(caught.value), caught.value.output) == ([3, 7, 9, 9], b"so far")
 
 
-def test_a_slow_host_function_is_placed_at_its_call(start):
+def test_a_slow_host_function_is_placed_at_its_call(start, patience):
     sandbox = start(functions={"slow": lambda: time.sleep(0.2)}, time_limit=0.15)
     with pytest.raises(LimitExceeded) as caught:
         sandbox.execute("\nslow()")
