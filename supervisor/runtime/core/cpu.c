@@ -2,7 +2,7 @@
  *
  * walls/rlimits.py starts a timer that signals at each tick of the kernel that finds the process running. A call's time
  * is added up from its first tick on, so beginning one costs no system call, and none is ended early. cpu_limit is the
- * kernel's, which gives no warning, so the script is stopped two ticks before it. */
+ * kernel's, which gives no warning, so the script is stopped three ticks before it. */
 #define _GNU_SOURCE
 #include <signal.h>
 #include <sys/syscall.h>
@@ -21,8 +21,9 @@ static double read_clock(int (*read)(clockid_t, struct timespec *), clockid_t cl
 static void on_tick(int number, siginfo_t *unused, void *context) {
   static double last, spent;
   (void)number, (void)unused;
+  if (watch.ending == CPU_LIMIT) watch_end(); /* on a crowded core the next tick may come at once */
   if (core.cpu_limit > 0) {
-    double margin = 2 * read_clock(clock_getres, CLOCK_MONOTONIC_COARSE);
+    double margin = 3 * read_clock(clock_getres, CLOCK_MONOTONIC_COARSE);
     if (read_clock(clock_gettime, CHARGED_TIME) + margin >= core.cpu_limit) watch_want_end(CPU_LIMIT, context);
   }
   double now = core.call_cpu_limit > 0 ? read_clock(clock_gettime, CLOCK_THREAD_CPUTIME_ID) : 0;
