@@ -32,12 +32,14 @@ lint: .venv/installed-dev
 bench: .venv/installed-dev .venv/core
 	python -m benchmarks
 
-# One preset is enough for the hostile scripts. Tests that start a host of their own would have its walls in the way.
+# One preset is enough for the hostile scripts, and three engines for the tests that fill a heap.
+# Tests that start a host of their own would have its walls in the way.
 # Resizing a full stack is fifty times slower here, which takes 5.2 past its time_limit.
 sanitize: .venv/installed-dev
 	bash tests/sanitize.sh tests/data tests/runtime tests/embedding/test_handles.py tests/test_map.py tests/test_sandbox.py \
 	  tests/daemon/test_blocks.py tests/daemon/test_matcher.py tests/daemon/test_message_values.py \
-	  -k "(not contained or unprotected or stack_is_full) and not (million or time_zone or stack_is_full-5.2)"
+	  -k "(not contained or unprotected or lua_stack_is_full) and not (million or time_zone or stack_is_full-5.2) \
+	    and not ((garbage_does_not_count or 99_percent) and (5.2 or 5.3 or 5.5))"
 
 fuzz: .venv/installed-dev .venv/core
 	FUZZ_FACTOR=50 pytest -q -n 2 --timeout 3600 -k "$(FUZZERS)"

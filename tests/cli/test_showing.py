@@ -91,3 +91,14 @@ def test_state_reads_a_pipe_no_further_than_its_header_says(start):
         process.stdin.write(state + b"more")
         process.stdin.flush()  # and the pipe stays open
         assert (process.wait(30), b"more than" in process.stderr.read()) == (6, True)
+
+
+def test_the_command_lines_print_is_none_of_the_scripts_frames():
+    code = b"local spin = setmetatable({}, { __tostring = function() while true do end end })\nprint(spin)"
+    done = luasup("run", "-", "-t", "protected", "--lua", "5.1", stdin=code)
+    assert done.errors.splitlines() == [
+        "luasup: stdin:1: instruction_limit exceeded (1000000 instructions)",
+        "stack traceback:",
+        "\tstdin:1: in function <stdin:1>",
+        "\tstdin:2: in main chunk",
+    ]

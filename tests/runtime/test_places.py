@@ -9,7 +9,7 @@ import struct
 import time
 
 import pytest
-from support import BACKTRACK, SPIN, luasup
+from support import BACKTRACK, SPIN
 
 from supervisor import AsyncSandbox, LimitExceeded, LuaError, Sandbox, ipc, templates
 from supervisor.daemon.plugin import describe
@@ -170,14 +170,3 @@ def test_errors_keep_their_frames(lua):
 
         error = failure("local f = coroutine.wrap(function() error('old') end)\npcall(f) pcall(require, 'a')\nf()")
         assert (error.line, lines_of(error)) == (3, [3])
-
-
-def test_the_command_lines_print_is_none_of_the_scripts_frames():
-    code = b"local spin = setmetatable({}, { __tostring = function() while true do end end })\nprint(spin)"
-    done = luasup("run", "-", "-t", "protected", "--lua", "5.1", stdin=code)
-    assert done.errors.splitlines() == [
-        "luasup: stdin:1: instruction_limit exceeded (1000000 instructions)",
-        "stack traceback:",
-        "\tstdin:1: in function <stdin:1>",
-        "\tstdin:2: in main chunk",
-    ]
