@@ -17,7 +17,7 @@ from supervisor import ipc
 from supervisor.errors import ConfinementError
 from supervisor.host import forks, interpreter, servers
 from supervisor.host.page import Page
-from supervisor.host.polling import BARE_READS, Poller
+from supervisor.host.polling import Poller
 from supervisor.host.servers import Server
 from supervisor.host.waiting import Wait, block, is_readable, until
 from supervisor.host.watch import ORDER_SIGNAL
@@ -88,7 +88,7 @@ class ChildProcess:
         size = SHORT_READ if 0 < len(frame) < SHORT_READ else READ_SIZE
         poller.waits += 1
         if not poller.is_resting:
-            for _ in BARE_READS:
+            for _ in poller.bare_reads:
                 if data := read(size):
                     return data
         poller.begin()

@@ -15,8 +15,7 @@ from time import monotonic
 
 from supervisor.walls.libc import libc
 
-BARE_READS = range(10)
-
+_BARE_READS = range(10)
 _GAIN = 50e-6  # for each wait that spins
 _LONGEST_SPIN = 2e-3  # and the credit that ends a rest
 _SHORT_WAIT = 1e-3
@@ -25,13 +24,25 @@ _LEAST_PATIENCE, _MOST_PATIENCE = 4, 256
 
 
 class Poller:
-    """For a wait: add one to `waits`, and unless `is_resting` try the bare reads. If they bring nothing, call `begin`,
+    """For a wait: add one to `waits`, and unless `is_resting` try `bare_reads`. If they bring nothing, call `begin`,
     and read after each `pause` for as long as it returns True. Then call `caught`; or block, and call `woke`."""
 
-    __slots__ = ("_began", "_credit", "_patience", "_pid", "_shared", "_since", "_yields", "is_resting", "waits")
+    __slots__ = (
+        "_began",
+        "_credit",
+        "_patience",
+        "_pid",
+        "_shared",
+        "_since",
+        "_yields",
+        "bare_reads",
+        "is_resting",
+        "waits",
+    )
 
     def __init__(self, pid: int) -> None:
         self.is_resting = True  # the first waits are for a start, which is slow and needs the cores
+        self.bare_reads = _BARE_READS
         self.waits = 0  # that are not yet in the credit
         self._pid, self._credit = pid, 0.0
         self._began = self._since = 0.0  # the wait, and the part of it that is not yet paid for
@@ -65,17 +76,21 @@ class Poller:
         """If one yield brings the reply time after time, both ends take turns on one core. The kernel is slow to see
         that, since each wakes the other where it runs itself."""
         self._shared = self._shared + 1 if self._yields == 1 else 0
+        if self._yields > 2:
+            self.bare_reads = _BARE_READS
         if self._shared >= self._patience:
             self._shared, self._patience = 0, min(2 * self._patience, _MOST_PATIENCE)
-            move_away(self._pid)
+            self.bare_reads = _BARE_READS if move_away(self._pid) else range(0)  # on one core they bring nothing
 
 
-def move_away(pid: int) -> None:
-    """Have a process leave this core, if it may run on another. Its affinity stays as it was."""
+def move_away(pid: int) -> bool:
+    """Have a process leave this core. False if it may run on no other. Its affinity stays as it was."""
     with suppress(OSError):
         cores = os.sched_getaffinity(pid)
-        if others := cores - {libc.sched_getcpu()}:
-            try:
-                os.sched_setaffinity(pid, others)
-            finally:
-                os.sched_setaffinity(pid, cores)
+        if not (others := cores - {libc.sched_getcpu()}):
+            return False
+        try:
+            os.sched_setaffinity(pid, others)
+        finally:
+            os.sched_setaffinity(pid, cores)
+    return True

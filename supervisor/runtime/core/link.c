@@ -24,6 +24,8 @@ enum {
   MOST_DEBT = 10000000,
 };
 
+enum { SHARED_WAITS = 8 };
+
 Buffer inbox, outbox;
 
 void grow(Buffer *buffer, size_t more) {
@@ -71,13 +73,16 @@ static bool is_resting = true;
 void link_rest(void) { is_resting = true; }
 
 static bool spin(void) {
-  int64_t began = nanoseconds(), spun = 0;
+  static int shared; /* waits in a row that one yield ended, as it does when both ends are on one core */
+  int64_t began = nanoseconds(), spun = 0, yields = 0;
   bool has_read;
   credit = credit + GAIN < MOST_CREDIT ? credit + GAIN : MOST_CREDIT;
   while (!(has_read = read_some()) && spun < credit && spun < LONGEST_SPIN) {
-    if (spun > BARE_READING) sched_yield();
+    if (spun > BARE_READING || shared >= SHARED_WAITS) sched_yield(), yields++;
     spun = nanoseconds() - began;
   }
+  if (yields > 1) shared = 0;
+  else if (yields == 1 && shared < SHARED_WAITS) shared++;
   credit = credit - spun > -MOST_DEBT ? credit - spun : -MOST_DEBT;
   return has_read;
 }
