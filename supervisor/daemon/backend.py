@@ -124,6 +124,7 @@ class Lane(Protocol):
 
 class Backend(Protocol):
     is_partitioned: bool
+    pulse_seconds: float  # between two calls of `pulse`
 
     def is_ending(self) -> bool:
         """Whether the input is complete, so that finding nothing more to read means the end."""

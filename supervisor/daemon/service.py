@@ -16,8 +16,7 @@ from supervisor.daemon.tally import Tally
 from supervisor.daemon.worker import Removed, Worker
 
 _log = logging.getLogger("supervisor.daemon")
-_TICK = 0.05  # how often the input is looked at, for all plugins at once
-_TICKS_TO_A_ROLL_CALL = 14
+_TICK, _ROLL_CALL_SECONDS = 0.05, 0.7
 _DEATH_SECONDS = 2
 
 _Key = tuple[str, int]  # a plugin and a partition
@@ -71,8 +70,8 @@ class Daemon:
         if self._backend.is_ending():
             self._worker_ended.wait(0 if self._backend.is_done() else _TICK)
             return
-        for _ in range(_TICKS_TO_A_ROLL_CALL):
-            sleep(_TICK)
+        for _ in range(round(_ROLL_CALL_SECONDS / self._backend.pulse_seconds)):
+            sleep(self._backend.pulse_seconds)
             if self.is_stopping or self.wants_rescan or self._worker_ended.is_set() or self._pulse() != pulse:
                 return
 

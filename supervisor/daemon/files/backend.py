@@ -27,6 +27,7 @@ _STARTING_SECONDS = 5  # plugins that come this soon begin where the input was a
 
 class FileBackend:
     is_partitioned = False
+    pulse_seconds = 0.05  # the input is looked at so often, for all plugins at once
 
     def __init__(self, input_path: str, folder: Path, once: bool, is_json: bool = True) -> None:
         self._once, self._folder = once, folder

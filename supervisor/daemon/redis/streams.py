@@ -33,6 +33,7 @@ _READ_ENTRIES, _READ_BYTES = 1000, 256 << 10
 
 class RedisBackend:
     is_partitioned = True
+    pulse_seconds = 0.25  # only leases show there; the listener tells of input
 
     def __init__(
         self, connection: Connection, stream: str, partitions: int | None, once: bool, lease_seconds: float
