@@ -108,3 +108,25 @@ def test_keys_are_right_whatever_the_message_before_had(lua):
     messages = [each for _ in range(150) for each in [message(2)] * rng.randrange(1, 3)]
     with Bench(ECHO, lua=lua) as plugin:
         assert plugin.values(*messages) == messages
+
+
+@pytest.mark.parametrize("messages", [1, 5000], ids=["at once", "bit by bit"])
+def test_garbage_does_not_count_once_a_plugin_has_grown(messages):
+    source = """require "string" live = {}
+    function process_message(m)
+        for i = 1, m.keep do live[#live + 1] = ("y"):rep(1000) .. i end
+        local held = {}  -- long enough to count as old
+        for i = 1, m.waste do held[i % 3] = ("x"):rep(300000) .. i end
+        return 0
+    end"""
+    with Bench(source, instruction_limit=10**8) as plugin:
+        plugin.values(
+            *[{"keep": 5000 // messages, "waste": 0}] * (messages - 1), {"keep": 5000 // messages, "waste": 99}
+        )
+        assert plugin.sandbox.eval("#live, collectgarbage('incremental')") == (5000, "incremental")
+
+
+def test_a_small_plugin_has_the_generational_collector():
+    with Bench(ECHO) as plugin:
+        plugin.values(*[{"a": [n]} for n in range(5000)])
+        assert plugin.sandbox.eval("collectgarbage('incremental')") == "generational"

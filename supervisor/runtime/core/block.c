@@ -113,6 +113,7 @@ static void run_line(lua_State *L, const char *line, size_t size) {
   } else if (fault || (fault = parse(line, size))) {
     note(fault, "", 0);
   } else {
+    memory_review(L);
     meter_begin(L);
     Match match = matcher_run(L, HANDLER);
     if (match == NO) digest.unmatched++;
@@ -163,6 +164,7 @@ void run_block(lua_State *L, Reader *request) {
   Buffer lines = inbox; /* which the host's answers would overwrite */
   inbox = (Buffer){0};
   begin_digest(L);
+  if (core.instruction_limit != UNLIMITED) memory_expect_young_garbage(L);
   batch_begin();
   do {
     const char *stop = sizes ? NULL : memchr(at, '\n', (size_t)(end - at));

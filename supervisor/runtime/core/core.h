@@ -163,6 +163,8 @@ void memory_lift(void);
 void memory_lower(lua_State *L);
 void memory_stretch(void);
 void memory_unstretch(lua_State *L);
+void memory_expect_young_garbage(lua_State *L);
+void memory_review(lua_State *L);
 
 /* Before anything leaves the script: it may have caught a refusal with no instruction run since. */
 static inline void memory_check(void) {

@@ -78,6 +78,30 @@ static void pace(void) {
   }
 }
 
+/* A plugin's messages die young. While it keeps little else, 5.4's generational collector frees them a fifth sooner.
+ * But a step of that is not a whole cycle, so the usual one takes over for good long before `pace` matters. */
+enum { SMALL_HEAP = 512 << 10 };
+static enum { UNTRIED, GENERATIONAL, USUAL } collector;
+
+static bool is_heap_small(void) { return memory.used - memory.base < SMALL_HEAP && memory.limit / 8 >= SMALL_HEAP; }
+
+/* Only where the count hook runs, which calls the next. */
+void memory_expect_young_garbage(lua_State *L) {
+#if ENGINE == 504
+  if (collector != UNTRIED) return;
+  collector = is_heap_small() && lua_gc(L, GC_GENERATIONAL_54, 0, 0) == GC_INCREMENTAL_54 ? GENERATIONAL : USUAL;
+#endif
+  (void)L;
+}
+
+void memory_review(lua_State *L) {
+  if (collector != GENERATIONAL || is_heap_small()) return;
+#if ENGINE == 504
+  if (lua_gc(L, GC_INCREMENTAL_54, 0, 0, 0) >= 0) collector = USUAL;
+#endif
+  (void)L;
+}
+
 static void note_resize(size_t old_size, size_t size) {
   if (is_size_of_an_overflowed_stack(old_size)) meter.overflowed_stacks--;
   if (is_size_of_an_overflowed_stack(size)) meter_note_overflow();

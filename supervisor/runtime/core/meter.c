@@ -26,6 +26,7 @@ static int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
 static void tick(lua_State *L, lua_Debug *unused) {
   (void)unused;
   memory_check();
+  memory_review(L);
   if (core.instruction_limit == UNLIMITED) lua_sethook(L, NULL, 0, 0); /* left from a call that had a limit */
   if (!is_limited()) return;
   if (meter.used >= core.instruction_limit) end_exceeded(INSTRUCTION_LIMIT);

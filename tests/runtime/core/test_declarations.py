@@ -47,6 +47,8 @@ def test_the_declarations_are_luas_own(folder):
     need(Path("/usr/include", folder, "lua.h").exists(), package)
     source = '#include <lua.h>\n#include <lauxlib.h>\n#include "engine.h"\n'
     source += "".join(f'_Static_assert({ours} == {theirs}, "{ours}");\n' for ours, theirs in CONSTANTS.items())
+    if folder == "lua5.4":
+        source += '_Static_assert(GC_GENERATIONAL_54 == LUA_GCGEN && GC_INCREMENTAL_54 == LUA_GCINC, "modes");\n'
     command = ["cc", "-std=c11", "-fsyntax-only", "-Werror", f"-I/usr/include/{folder}", f"-I{CORE}", *flags.split()]
     done = subprocess.run([*command, "-xc", "-"], input=source, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
