@@ -3,11 +3,14 @@
 import json
 import os
 import random
+import statistics
 import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
+from operator import truediv
 from pathlib import Path
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -93,7 +96,7 @@ def _serve(job: _Job, folder: Path, count: int) -> tuple[float, float]:
 
 
 def rows(quick: bool) -> Iterator[Row]:
-    count, rounds, crowd = (2000, 1, 5) if quick else (1_000_000, 3, 100)
+    count, rounds, crowd = (2000, 1, 5) if quick else (1_000_000, 5, 100)
     jobs = [job._replace(configs=job.configs[:2]) for job in _JOBS if job.must] if quick else _JOBS
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -101,16 +104,21 @@ def rows(quick: bool) -> Iterator[Row]:
             write_events(folder / str(count // part), count // part)
         _write_log(folder / "log", count)
         os.sync()
-        loops, runs = [], {job.work: [] for job in jobs}
+        # The machine's speed drifts, so each run is held against the plain loop just before and just after it.
+        sample = partial(plain_loop, folder / str(count // 10), count // 10)
+        loops, runs = ({job.work: [] for job in jobs} for _ in range(2))
+        latest = sample()
         for _ in range(rounds):
-            loops.append(plain_loop(folder / str(count), count))
             for job in jobs:
                 runs[job.work].append(_serve(job, folder, count))
-        plain, rates = rate(count, loops), {work: rate(count, [run[0] for run in runs[work]]) for work in runs}
+                before, latest = latest, sample()
+                loops[job.work].append((before + latest) * 5)
         for job in jobs:
-            share = rates[job.work].median / plain.median
+            seconds = [run[0] for run in runs[job.work]]
+            share = statistics.median(map(truediv, loops[job.work], seconds))
             goals = [Goal("times the plain loop's rate", share, job.must, job.aim, is_floor=True)] if job.must else []
-            yield Row(f"daemon, {job.work}", {"ours": rates[job.work], "plain loop": plain}, goals)
+            figures = {"ours": rate(count, seconds), "plain loop": rate(count, loops[job.work])}
+            yield Row(f"daemon, {job.work}", figures, goals)
 
         for job in jobs[:1] if quick else (jobs[0], jobs[-1]):
             alone = rate(count, [_serve(job, folder, count)[0]])
