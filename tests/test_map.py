@@ -269,3 +269,11 @@ def test_a_pool_that_cannot_start_says_so():
         Pool(templates.minimal, source="error('broken')")
     with pytest.raises(ConfigError, match="size"):
         Pool(templates.minimal, size=0)
+
+
+@pytest.mark.parametrize("filler", [1, 0.5])
+@pytest.mark.parametrize(("lua", "odd"), [("5.4", 2**63), ("5.4", 2**64), ("5.1", 2**53 + 1), ("5.1", -(2**53) - 1)])
+def test_an_integer_that_does_not_fit_is_found_in_a_column_of_numbers(start, lua, odd, filler):
+    sandbox = start(lua=lua, source="function same(n) return n end")
+    *results, error = sandbox.map("same", [*[filler] * 300, odd], return_exceptions=True)
+    assert (results, type(error)) == ([filler] * 300, ConversionError)

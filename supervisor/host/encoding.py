@@ -5,7 +5,7 @@ shared part makes. So first the value is surveyed, a level of nesting at a time,
 Whatever the survey cannot vouch for goes to `values.Packer`, which makes it plain or says what is wrong with it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from gc import get_referents
 from itertools import chain
 from operator import length_hint
@@ -18,6 +18,7 @@ from supervisor.ipc import encode
 
 _CONTAINERS = frozenset({dict, list, tuple})
 _PLAIN, _PLAIN_KEYS = SCALARS | _CONTAINERS, frozenset({str, int})
+_NUMBERS = frozenset({int, float})
 _FEW = 128  # so many elements cannot repeat a string often enough for its length to matter before it is encoded
 _UINT64, _INT64 = 0xCF, 0xD3  # one of these bytes is in the MessagePack of any integer that an engine may not hold
 _is_int = int.__instancecheck__
@@ -68,6 +69,8 @@ class Encoder:
             levels, dicts = [values, inner], [[record]]
             if count * ELEMENT_SIZE > limit:
                 return None
+        elif count > _FEW and (kinds := {*map(type, values)}) <= _NUMBERS:  # a column, which has no lengths to add up
+            return self._encode(values, count, limit, values if kinds == {int} else filter(_is_int, values))
         while not SCALARS.issuperset(map(type, level)):
             kinds = {*map(type, level)}
             if len(levels) > MAX_DEPTH or not kinds <= _PLAIN:
@@ -85,6 +88,10 @@ class Encoder:
                 return None
         if count > _FEW and sum(map(length_hint, chain(*levels, chain.from_iterable(chain(*dicts))))) > limit:
             return None
+        return self._encode(values, count, limit, filter(_is_int, chain(*levels)))
+
+    def _encode(self, values: Sequence[Any], count: int, limit: int, integers: Iterable[int]) -> bytes | None:
+        """`values` have `count` elements in all, and `integers` are among them."""
         try:
             data = encode(values)
         except (OverflowError, UnicodeEncodeError):
@@ -92,7 +99,7 @@ class Encoder:
         if count * ELEMENT_SIZE + len(data) > limit:
             return None
         if _UINT64 in data or (not self._integers and _INT64 in data):
-            numbers = [0, *filter(_is_int, chain(*levels))]
+            numbers = [0, *integers]
             if max(numbers) >= 1 << 63 if self._integers else max(max(numbers), -min(numbers)) > EXACT:
                 return None
         return data
